@@ -23,16 +23,21 @@ from cvcistats.losses import Loss, Ridge
 
 
 class CVCI:
-    """Two data sources and their formulas, checked and ready to fit.
+    """An experiment, its observational sources and their formulas, checked and ready to fit.
 
     Make one with `from_formula`. Fitting it several times builds the designs only once.
+
+    Parameters
+    ----------
+    data : object
+        The checked tables, which only `from_formula` can supply.
 
     Attributes
     ----------
     endog_names : str
-        The outcome of `formula_obs`.
+        The outcome of `formula_obs`; with several sources, of the first table's formula.
     exog_names : list of str
-        The columns of its design; once it is fitted, without the aliased ones.
+        The columns of that formula's design; once it is fitted, without the aliased ones.
 
     Examples
     --------
@@ -90,20 +95,25 @@ class CVCI:
         reweight: bool | str | None = None,
         prognostic: Any = None,
     ) -> "CVCI":
-        """Build the model.
+        """Read and check the tables, and build the model.
 
         Parameters
         ----------
-        formula_obs, formula_exp, data_exp, data_obs
-            See `cvci`.
-        treatment, treated, missing, engine, groups, weights, family, loss, offset, target
-            See `cvci`.
-        subset, control, measure, horizon, censoring, by, reweight, prognostic
-            See `cvci`.
+        formula_obs : str or dict
+            The observational model, as for `cvci`.
+        formula_exp : str, optional
+            The experiment's outcome model, by default `formula_obs`.
+        data_exp, data_obs : table or path
+            The experiment and the observational sources, as for `cvci`. Both are required.
+        treatment, treated, missing, engine, groups, weights, family, loss, offset : optional
+            As for `cvci`.
+        target, subset, control, measure, horizon, censoring, by, reweight, prognostic : optional
+            As for `cvci`.
 
         Returns
         -------
         CVCI
+            The model, whose `fit` gives the results.
         """
         spec = ModelSpec(
             formula_obs=formula_obs,
@@ -147,18 +157,19 @@ class CVCI:
         progress: bool | None = None,
         max_weight: MaxWeight = None,
     ) -> CVCIResults:
-        """Choose lambda, estimate and bootstrap.
+        """Choose the weight by cross-validation, estimate the effect and run the bootstrap.
 
         Parameters
         ----------
-        method, n_folds, n_repeats, folds, lambdas, n_boot, propensity, learner, holdout_shared
-            See `cvci`.
-        rng, n_jobs, progress, max_weight
-            See `cvci`.
+        method, n_folds, n_repeats, folds, lambdas, n_boot, propensity, learner : optional
+            As for `cvci`.
+        holdout_shared, rng, n_jobs, progress, max_weight : optional
+            As for `cvci`.
 
         Returns
         -------
         CVCIResults
+            The estimates, with their tests, tables and plots.
         """
         options = FitOptions(
             method=method,
@@ -229,84 +240,109 @@ def cvci(
     ----------
     formula_obs : str or dict
         The observational model, such as ``"y ~ treat + x"`` or ``"Surv(time, died) ~ treat + x"``.
-        ``"y ~ 1"`` estimates a mean. Formulas are Python code and see the caller's names. With
-        several sources it may be a dict with their names.
+        ``"y ~ 1"`` estimates a mean. With several sources it may be a dict with their names, and
+        `formula_exp` must then be given. Formulas are Python code and see the caller's names, so
+        take them only from someone you trust.
     formula_exp : str, optional
         The experiment's outcome model, by default `formula_obs`. Its columns may all differ.
-    data_exp, data_obs : table or path
-        A pandas, polars or Arrow table, a dict of arrays, or a file for `read_table`. `data_obs`
-        may also be a Dask frame, a `Published`, or a dict from names to any of those. A source
-        with one arm only borrows the other from the experiment.
-    method : {"aipw", "plugin", "difference", "ipw", "aipw_split"}
+    data_exp : table or path
+        The randomised experiment, which is required: a pandas, polars or Arrow table, a dict of
+        arrays, or a file for `read_table`. Your tables are never changed.
+    data_obs : table, path, Published or dict
+        The observational data, which are required too. They may also be a Dask frame, or a dict
+        from names to as many as 50 sources. A source with one arm borrows the other from the
+        experiment.
+    method : {"aipw", "plugin", "difference", "ipw", "aipw_split"}, default "aipw"
         The experimental estimator: cross-fitted AIPW, regression, difference in means, normalised
         inverse-propensity weighting, or the paper's half-split AIPW.
     treatment : str or dict, optional
-        The treatment column, or ``{"exp": ..., "obs": ...}``. By default the variable named
-        `treat`, `treated`, `treatment`, `trt` or `arm`, else the formula's first.
-    treated : optional
-        The treated level, by default the one that is not the formula's reference.
-    missing : {"drop", "adjust", "raise"}
-        What to do with incomplete rows. Dropped rows are counted in the summary. "adjust" keeps
-        every randomised row, assuming that outcomes are missing at random.
-    engine : {"patsy", "formulaic"}
+        The treatment column, or ``{"exp": ..., "obs": ...}``. By default it is the variable named
+        `treat`, `treated`, `treatment`, `trt` or `arm`, or else the formula's first.
+    treated : label, optional
+        The treated level. By default it is the one that the formula codes as 1, or else the
+        experiment's second level, and the summary says so if that was a guess.
+    missing : {"drop", "adjust", "raise"}, default "drop"
+        What to do with incomplete rows. Dropped rows are counted in the summary. "adjust" fills in
+        covariates and keeps every randomised row, assuming that outcomes are missing at random.
+    engine : {"patsy", "formulaic"}, default "patsy"
         The formula library.
-    groups, weights, offset : str or dict, optional
-        Columns of clusters, of sampling weights, and of offsets to the linear predictor. One name
-        for every table, or ``{"exp": ..., "obs": ...}`` with either left out. A source's own name
-        as a key overrides "obs" for that source, and None there means that it has no such column.
+    groups : str or dict, optional
+        A column of clusters, which the folds and the bootstrap keep whole. Give it as `weights`.
+    weights : str or dict, optional
+        A column of sampling weights: one name for every table, or ``{"exp": ..., "obs": ...}``
+        with either left out. A source's own name as a key overrides "obs" for that source, and
+        None there means that it has no such column.
     family : statsmodels family, optional
-        Makes both models GLMs. It does not change the `measure`.
-    loss : optional
-        Another observational loss, from `cvcistats.losses`.
-    target : {"exp", "obs"}
-        The population whose effect is estimated.
+        A family that makes both models GLMs. It does not change the `measure`.
+    loss : Ridge, Lp, Huber or Loss, optional
+        The observational loss, from `cvcistats.losses`. By default it is least squares, or the
+        deviance of `family`.
+    offset : str or dict, optional
+        A column that is added to the linear predictor, such as the logarithm of an exposure. Give
+        it as `weights`.
+    target : {"exp", "obs"}, default "exp"
+        The population whose effect is estimated. "obs" assumes that the formulas' covariates
+        account for every difference in the effect between the two.
     subset : str or dict, optional
-        A condition on the rows, such as ``"age >= 18"``, or a dict as for `weights`.
-    control : optional
-        With `treated`, picks two arms of several.
+        A condition that the rows must meet, such as ``"age >= 18"``, or a dict as for `weights`.
+    control : label, optional
+        The control level. With `treated` it picks two arms of several, and leaves the others out.
     measure : str, optional
-        "difference" (the default), "ratio" or "odds_ratio" of the arms' mean outcomes. For
-        ``Surv``: "rmst" (the default), "rmst_ratio", "survival" or "hazard_ratio". With
-        ``Surv(time, event, competing=other)``: "incidence" (the default), "time_lost" or the
-        cause-specific "hazard_ratio". A ratio's `ate` is its log.
+        How the arms are compared. Every effect is marginal, and a ratio's `ate` is its logarithm.
+
+        - For a plain outcome: "difference" (the default), "ratio" or "odds_ratio" of the means.
+        - For ``Surv(time, event)``: "rmst" (the default), which is the difference in restricted
+          mean survival time, "rmst_ratio", the difference in "survival", or "hazard_ratio".
+        - For ``Surv(time, event, competing=other)``: the difference in "incidence" (the default)
+          or in "time_lost", or the cause-specific "hazard_ratio".
     horizon : float, optional
-        The time at which survival is compared, or up to which it is counted.
-    censoring : str
+        The time at which survival is compared, or up to which it is counted. Every measure of
+        ``Surv`` but the hazard ratio needs it. Durations are counted in days.
+    censoring : str, default "independent"
         "independent" assumes that dropout is unrelated to the outcome within an arm. "adjust" lets
         it depend on the formulas' covariates, and a formula such as ``"~ age + stage"`` on those.
     by : str, optional
-        A column of subgroups, whose effects are in `effects()`.
+        A baseline column with 2 to 50 subgroups, whose effects are in `CVCIResults.effects`.
     reweight : bool or str, optional
-        Weight each arm of `data_obs` to have the experiment's means: of the formulas' covariates,
-        or of the terms in a formula such as ``"~ x + I(x**2)"``.
+        Whether to weight each arm of `data_obs` to have the experiment's means. True balances the
+        formulas' covariates, and a formula such as ``"~ x + I(x**2)"`` its own terms. By default
+        only a hazard ratio is reweighted.
     prognostic : bool or scikit-learn estimator, optional
-        Learn the outcome from `data_obs`, by `formula_obs` or by the estimator on its columns, and
-        adjust the experiment for the prediction. This can cause no bias.
-    n_folds : int or "loo"
-        Folds of the experiment, stratified by arm. "loo" works with "aipw" and ``y ~ 1``.
-    n_repeats : int
-        Random splits to average over. 1 is the paper's Algorithm 1.
+        Whether to learn the outcome from `data_obs`, and adjust the experiment for the prediction.
+        True learns it by `formula_obs`, and an estimator from that formula's columns. This can
+        cause no bias.
+    n_folds : int or "loo", default 5
+        The number of folds of the experiment, which are stratified by arm. "loo" leaves out one
+        row or cluster at a time, so there is one split. It works with "aipw" and with ``y ~ 1``.
+    n_repeats : int, default 100
+        The number of random splits to average over. 1 is the paper's Algorithm 1.
     folds : array_like, iterable or splitter, optional
-        In place of random splits: a fold label for each row of `data_exp`, (train, test) pairs of
-        positions, or a scikit-learn splitter. The test sets must partition the rows.
+        One split, in place of the random ones: a label for each row of `data_exp` by position,
+        (train, test) pairs of positions, or a scikit-learn splitter. The test sets must partition
+        the rows. A splitter is given the complete rows, the treatment as `y`, and the `groups`. It
+        is seeded from `rng` if it has no seed.
     lambdas : float or sequence, optional
-        Candidates in [0, 1], or one fixed value. By default the exact minimum.
-    n_boot : int
-        Bootstrap replicates, for `ate_se` and the coefficients. The robust interval needs none.
+        Candidates for lambda, or one fixed value, from 0 (the experiment alone) to 1 (the
+        observational data alone). By default the exact minimum is found.
+    n_boot : int, default 1000
+        The number of bootstrap replicates, for `ate_se`, the coefficients' standard errors and
+        `compare`. 0 skips the bootstrap, which neither `ate` nor the robust interval depends on.
     propensity : float or str, optional
-        The chance of treatment in the experiment: a number, a column, or a logistic formula
-        ``"~ x"``. By default the treated share.
+        The chance of treatment in the experiment: a number, a column, or a logistic formula such
+        as ``"~ x"``. By default it is the treated share.
     learner : scikit-learn estimator, optional
-        The outcome model of "aipw". It is fitted ``n_folds * n_repeats`` times; the bootstrap
-        reuses its predictions.
-    holdout_shared : bool
-        Also leave each fold's shared rows out of the observational fit, which borrows less.
-    rng : int, numpy Generator or None
-        The same seed gives the same report. None draws a fresh one.
-    n_jobs : int
-        joblib workers. They do not change the result.
+        The outcome model of "aipw", on the columns of `formula_exp`. It is fitted
+        ``n_folds * n_repeats`` times, and the bootstrap reuses its predictions.
+    holdout_shared : bool, default False
+        Whether the observational fit also leaves out each fold's share of a borrowed arm. That
+        borrows less.
+    rng : int, numpy Generator or None, default 0
+        The seed. The same one gives the same result, and None draws a fresh one.
+    n_jobs : int, default 1
+        The number of joblib workers, or -1 for all cores. It does not change the result.
     progress : bool, optional
-        Show a progress bar. By default only in a terminal or notebook, after two seconds.
+        Whether to show a progress bar. By default one appears after two seconds, in a terminal or
+        a notebook.
     max_weight : float or "precision", optional
         The most weight that the observational data may get: a number from 0 to 1, or what unbiased
         data of their precision would earn. With several sources it caps each, and their total.
@@ -314,11 +350,21 @@ def cvci(
     Returns
     -------
     CVCIResults
+        The estimates, with their tests, tables and plots. Start with its `summary`.
 
     Raises
     ------
     CVCIError
-        For input that cannot be used.
+        If the input cannot be used, or two options cannot be combined.
+
+    Warns
+    -----
+    CVCIWarning
+        If there is a reason to doubt the result. The summary repeats it.
+
+    See Also
+    --------
+    combine : Combine estimates, when there are no rows.
 
     References
     ----------

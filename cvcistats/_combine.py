@@ -33,17 +33,22 @@ def combine(
     exp : Published
         The experiment's effect.
     obs : Published or dict
-        Another estimate of it, which may be biased, or a dict from names to several.
-    corr : float or dict
-        The correlation of each with `exp`, as when they share an arm, or a dict by source. The
-        sources are taken as uncorrelated with each other.
-    n_folds, max_weight
-        As for `cvci`.
+        Another estimate of it, which may be biased, or a dict from names to several. If one
+        estimate was made with ``ratio=True``, all must be.
+    corr : float or dict, default 0
+        The correlation of each source with `exp`, or a dict by source. If two differences share an
+        arm, it is the variance of that arm's mean over the product of their standard errors. The
+        sources are taken as uncorrelated with each other, so the squares must sum to less than 1.
+    n_folds : int, default 5
+        The number of folds that the experiment would have had.
+    max_weight : float or "precision", optional
+        The most weight that the other estimates may get, as for `cvci`.
 
     Returns
     -------
     CVCIResults
-        With all that needs no rows. The rest raises a `CVCIError` that says so.
+        The results. What needs rows, such as `arms`, `balance` and `compare`, raises a `CVCIError`
+        that says so. The counts of rows are 0, and normal draws stand in for the bootstrap.
 
     Examples
     --------

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -148,6 +149,15 @@ def test_signatures_and_their_docstrings(function):
     bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
     assert str(bare) == f"({SIGNATURES[function]})"
     assert all(p.name in function.__doc__ for p in parameters if p.name != "self")
+
+
+@pytest.mark.parametrize("function", SIGNATURES, ids=lambda function: function.__name__)
+def test_documented_defaults_are_the_real_ones(function):
+    stated = re.findall(r"^ *(\w+) : .*, default (.*)$", function.__doc__, re.MULTILINE)
+    parameters = inspect.signature(function).parameters
+    assert {name: ast.literal_eval(text) for name, text in stated} == {
+        name: parameters[name].default for name, _ in stated
+    }
 
 
 def test_every_public_name_has_a_docstring():
