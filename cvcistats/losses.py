@@ -46,13 +46,46 @@ class Loss(typing.Protocol):
     """
 
     def value(self, y: _rows.Array, fitted: _rows.Array) -> _rows.Array:
-        """The loss of each row."""
+        """Return the loss of each row.
+
+        Parameters
+        ----------
+        y, fitted : ndarray
+            The outcomes and their fitted values.
+
+        Returns
+        -------
+        ndarray
+            One number for each row.
+        """
 
     def gradient(self, y: _rows.Array, fitted: _rows.Array) -> _rows.Array:
-        """Its first derivative in `fitted`."""
+        """Return the loss's first derivative in `fitted`.
+
+        Parameters
+        ----------
+        y, fitted : ndarray
+            The outcomes and their fitted values.
+
+        Returns
+        -------
+        ndarray
+            One number for each row.
+        """
 
     def curvature(self, y: _rows.Array, fitted: _rows.Array) -> _rows.Array:
-        """Its second derivative in `fitted`."""
+        """Return the loss's second derivative in `fitted`.
+
+        Parameters
+        ----------
+        y, fitted : ndarray
+            The outcomes and their fitted values.
+
+        Returns
+        -------
+        ndarray
+            One number for each row.
+        """
 
 
 @dataclass(frozen=True)
@@ -65,7 +98,8 @@ class Ridge:
     Parameters
     ----------
     alpha : float
-        The strength. With uncorrelated covariates, 1 halves each least-squares coefficient.
+        The strength, 0 or more. With uncorrelated covariates, 1 halves each least-squares
+        coefficient.
 
     Examples
     --------
@@ -89,7 +123,7 @@ class Lp:
     Parameters
     ----------
     p : float
-        At least 2. Below that the curvature is unbounded; use `Huber` to discount outliers.
+        The power, at least 2. Below that the curvature is unbounded; `Huber` discounts outliers.
 
     Examples
     --------
@@ -105,15 +139,15 @@ class Lp:
         _require(self.p, lambda p: p >= 2, "Lp needs p of 2 or more (Huber discounts outliers)")
 
     def value(self, y: _rows.Array, fitted: _rows.Array) -> _rows.Array:
-        """The loss of each row."""
+        """Return the loss of each row."""
         return np.asarray(np.abs(fitted - y) ** self.p / self.p)
 
     def gradient(self, y: _rows.Array, fitted: _rows.Array) -> _rows.Array:
-        """Its first derivative in `fitted`."""
+        """Return the loss's first derivative in `fitted`."""
         return np.asarray(np.abs(fitted - y) ** (self.p - 2) * (fitted - y))
 
     def curvature(self, y: _rows.Array, fitted: _rows.Array) -> _rows.Array:
-        """Its second derivative in `fitted`."""
+        """Return the loss's second derivative in `fitted`."""
         return np.asarray(np.abs(fitted - y) ** (self.p - 2) * (self.p - 1))
 
 
@@ -124,8 +158,8 @@ class Huber:
     Parameters
     ----------
     threshold : float
-        In the outcome's units. The usual choice is 1.345 times a robust standard deviation of the
-        residuals, such as the `scale` of a statsmodels RLM fit.
+        Where the loss turns linear, in the outcome's units. The usual choice is 1.345 times a
+        robust standard deviation of the residuals, such as the `scale` of statsmodels' RLM.
 
     Examples
     --------
@@ -141,17 +175,18 @@ class Huber:
         _require(self.threshold, lambda size: size > 0, "Huber needs a positive threshold")
 
     def value(self, y: _rows.Array, fitted: _rows.Array) -> _rows.Array:
-        """The loss of each row."""
+        """Return the loss of each row."""
         size = np.abs(fitted - y)
         capped = np.minimum(size, self.threshold)
         return np.asarray(capped * (2 * size - capped))
 
     def gradient(self, y: _rows.Array, fitted: _rows.Array) -> _rows.Array:
-        """Its first derivative in `fitted`."""
+        """Return the loss's first derivative in `fitted`."""
         return np.asarray(2 * np.clip(fitted - y, -self.threshold, self.threshold))
 
     def curvature(self, y: _rows.Array, fitted: _rows.Array) -> _rows.Array:
-        """Its second derivative in `fitted`; a trace in the tails keeps Newton's step defined."""
+        """Return the loss's second derivative in `fitted`."""
+        # A trace of curvature in the tails keeps Newton's step defined.
         return np.where(np.abs(fitted - y) <= self.threshold, 2.0, 2e-6)
 
 

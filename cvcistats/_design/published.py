@@ -20,12 +20,15 @@ _RUNAWAY = 50  # a standard error that a log ratio has only on its way to infini
 class Published:
     """An estimate and its standard error, to pass to `combine`, or among the sources of `cvci`.
 
+    It is taken as normal. Among the sources of `cvci` it is also taken as independent of the
+    experiment, so it must not include the trial's own patients.
+
     Parameters
     ----------
     estimate, std_err : float
         For a ratio, an effect and its standard error are on the log scale. `from_interval`,
         `from_counts` and `from_result` work them out for you.
-    of : {"effect", "control"}
+    of : {"effect", "control"}, default "effect"
         What was estimated: the effect, on the scale of `ate`, or the mean outcome of untreated
         people, such as a response rate. That is compared with the experiment's treated arm.
         Under an `offset` of log exposure it is their rate, for an exposure of 1.
@@ -40,8 +43,11 @@ class Published:
     """
 
     estimate: float
+    """The estimate, or for a ratio its logarithm."""
     std_err: float
+    """The standard error of `estimate`."""
     of: Literal["effect", "control"] = "effect"
+    """What was estimated: "effect" or "control"."""
     # What its constructor knew: that it is a ratio's logarithm, its degrees of freedom, its size.
     # These have no annotations, so that the fields stay those that `Published` takes.
     _is_ratio = False
@@ -73,18 +79,20 @@ class Published:
         Parameters
         ----------
         estimate, lower, upper : float
-            An interval that is far from symmetric on its scale gives a warning.
-        level : float
-            Of the two-sided interval.
-        ratio : bool
+            The estimate and its limits. An interval that is far from symmetric on its scale gives
+            a warning.
+        level : float, default 0.95
+            The level of the two-sided interval.
+        ratio : bool, default False
             Whether the figures are a ratio's, such as a hazard ratio. Their logarithms are then
             taken, and the result cannot be combined with a difference.
-        of : {"effect", "control"}
+        of : {"effect", "control"}, default "effect"
             As for `Published`.
 
         Returns
         -------
         Published
+            The estimate, with the standard error that gives a normal interval of that width.
 
         Examples
         --------
@@ -127,6 +135,7 @@ class Published:
         Returns
         -------
         Published
+            The rate, with ``of="control"``.
 
         Examples
         --------
@@ -152,15 +161,16 @@ class Published:
         Parameters
         ----------
         result : fitted model
-            If its own tests use Student's t, those degrees of freedom are kept.
+            The fit. If its own tests use Student's t, those degrees of freedom are kept.
         term : str
             The coefficient that is the treatment's effect.
-        ratio : bool
+        ratio : bool, default False
             Whether that coefficient is the logarithm of a ratio, as in a logistic or Cox model.
 
         Returns
         -------
         Published
+            The coefficient and its standard error, as an effect.
 
         Examples
         --------

@@ -1,4 +1,4 @@
-"""A fit as JSON. docs/reports.md describes the format."""
+"""A fit as JSON. Later formats must keep these keys and their meaning."""
 
 import json
 from collections.abc import Mapping

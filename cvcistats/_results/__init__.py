@@ -27,12 +27,17 @@ class CVCIResults(EffectResults, CoefficientResults, PersistentResults, FigureRe
 
     The names that begin with `ate` describe the treatment effect, and for a ratio its logarithm.
     `params` and its companions describe the coefficients of `formula_obs`, and mean what they do
-    in statsmodels.
+    in statsmodels. With several sources they are those of the first table. A hazard ratio or a
+    published result has no regression, so its only coefficient is the effect.
 
-    Attributes
+    Each plot takes `ax`, returns a matplotlib Figure, and never calls ``show()``.
+
+    Parameters
     ----------
     model : CVCI
-        The model that was fitted.
+        The model that was fitted, which the result keeps as `model`.
+    fit : object
+        What the fit found, which only `CVCI.fit` can supply.
 
     Examples
     --------
@@ -63,20 +68,24 @@ class CVCIResults(EffectResults, CoefficientResults, PersistentResults, FigureRe
         max_bias: Bounds = None,
         max_alpha: float | None = None,
     ) -> Any:
-        """The settings, effects, arms, coefficients and notes. Its first row is the result.
+        """Summarise the settings, effects, arms, coefficients and notes.
+
+        The first row of its table of effects is the result to report.
 
         Parameters
         ----------
-        alpha : float
+        alpha : float, default 0.05
             The level of the test, and one minus that of the intervals.
-        alternative : {"two-sided", "larger", "smaller"}
-            Of the effect's interval and p-value.
+        alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+            The side of the effect's interval and p-value. "larger" tests whether the effect
+            exceeds `margin`.
         margin : float, optional
             The effect under the null hypothesis, on the scale that is printed, so 1.3 for a hazard
             ratio. By default no effect.
         max_bias : float or sequence, optional
-            A bound on the bias, on the scale of `ate`. The first row is then the test of
-            `bias_bounds`. Several bounds get a table below the robust test.
+            A bound on the bias, on the scale of `ate`, so ``np.log(1.2)`` for a factor of 1.2. The
+            first row is then the test of `bias_bounds`, and otherwise the robust test. Several
+            bounds get a table below the robust test.
         max_alpha : float, optional
             The error rate that no bias can push that test past. It needs `max_bias`.
 
@@ -96,18 +105,19 @@ class CVCIResults(EffectResults, CoefficientResults, PersistentResults, FigureRe
         max_bias: Bounds = None,
         max_alpha: float | None = None,
     ) -> str:
-        """The figures, notes and settings, for other programs.
+        """Return the figures, notes and settings as JSON, for other programs.
 
         Parameters
         ----------
-        alpha, alternative, margin, max_bias, max_alpha
+        alpha, alternative, margin, max_bias, max_alpha : optional
             As for `summary`. The key `test` records them, with the result. They also apply to
             `effects` and `bias_bounds`. The other intervals are at 95%.
 
         Returns
         -------
         str
-            Strict JSON, with a format version.
+            Strict JSON with a `format_version`, in which a number that is not finite is null. It
+            holds no individual's data.
         """
         specified = self._checked(SpecifiedTest(alpha, alternative, margin, max_bias, max_alpha))
         inference, test = None, self._fit.test
@@ -127,25 +137,30 @@ class CVCIResults(EffectResults, CoefficientResults, PersistentResults, FigureRe
     def arms(self) -> pd.DataFrame:
         """Each arm's `nobs`, `events`, and own unadjusted `estimate` and `std_err`, by source.
 
-        The estimate is the arm's mean, risk, rate, or figure at the horizon; under a hazard ratio
-        it is the median time. It has the sampling weights, but not those of `reweight`.
+        The frame is indexed by source and arm, with the experiment first. It has `events` only if
+        there are any to count. The estimate is the arm's mean, risk, rate, or figure at the
+        horizon; under a hazard ratio it is the median time. It uses the sampling weights, but not
+        the covariates, `reweight` or `censoring`. An arm of under five rows shows only its size.
         """
         return arms_table(self._with_arms("arms"))
 
     def compare(
         self, strata: str | None = None, error_prone: str | None = None, elastic: bool = False
     ) -> pd.DataFrame:
-        """CVCI beside the other ways to combine the sources, on the same resamples.
+        """Set CVCI beside the other ways to combine the sources, on the same resamples.
+
+        The rows are `experiment`, `observational`, `pooled` (for one table), `test_then_pool`, any
+        that the arguments add, and `cvci`. It needs the bootstrap.
 
         Parameters
         ----------
         strata : str, optional
-            A column of both sources. Adds the stratum shrinkage of Rosenman et al. (2023).
+            A column of both tables. It adds the row `shrinkage`, of Rosenman et al. (2023).
         error_prone : str, optional
-            A cheaper formula whose effect has the same limit in both sources. Adds the estimator
-            of Yang and Ding (2020).
-        elastic : bool
-            Adds the elastic estimator of Yang, Gao, Zeng and Wang (2023).
+            A cheaper formula whose effect has the same limit in both tables. It adds the row
+            `error_prone`, of Yang and Ding (2020).
+        elastic : bool, default False
+            Whether to add the row `elastic`, of Yang, Gao, Zeng and Wang (2023).
 
         Returns
         -------
@@ -167,7 +182,7 @@ class CVCIResults(EffectResults, CoefficientResults, PersistentResults, FigureRe
         return table
 
     def balance(self, covariates: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """How far each source's covariates are from the experiment's.
+        """Tabulate how far each source's covariates are from the experiment's.
 
         Parameters
         ----------
@@ -181,7 +196,7 @@ class CVCIResults(EffectResults, CoefficientResults, PersistentResults, FigureRe
             A row for each number and each level of a factor, with `mean_exp`, `mean_obs` and
             `std_diff`: their difference over the root mean of the two variances. Under `reweight`
             it also has `mean_obs_weighted` and `std_diff_weighted`. With several sources, the
-            index has the source first.
+            index has the source first. Levels that fewer than five people have are pooled.
         """
         if covariates is not None:
             with dropped_columns_explained(self._data):

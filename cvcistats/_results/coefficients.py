@@ -33,25 +33,26 @@ class CoefficientResults:
 
     @property
     def bse(self) -> "pd.Series[float]":
-        """Bootstrap standard errors of `params`."""
+        """The bootstrap standard errors of `params`."""
         return pd.Series(np.sqrt(np.diag(self.cov_params())), self._fit.coefficients.names)
 
     @property
     def tvalues(self) -> "pd.Series[float]":
-        """`params` over `bse`."""
+        """The ratios of `params` to `bse`."""
         return self.params / self.bse
 
     @property
     def pvalues(self) -> "pd.Series[float]":
-        """Two-sided normal p-values of `tvalues`. For the effect, use `ate_pvalue`."""
+        """The two-sided normal p-values of `tvalues`. For the effect, use `ate_pvalue`."""
         return pd.Series(self._as_statsmodels().pvalues, self._fit.coefficients.names)
 
     def cov_params(self) -> pd.DataFrame:
-        """The bootstrap covariance of `params`, with lambda chosen anew in each replicate.
+        """Return the bootstrap covariance of `params`, with lambda chosen anew in each replicate.
 
         Returns
         -------
         DataFrame
+            A row and a column for each coefficient.
         """
         fit = self._fit
         replicates = fit.needing_bootstrap("A standard error").usable()
@@ -61,11 +62,13 @@ class CoefficientResults:
         return pd.DataFrame(covariance, fit.coefficients.names, fit.coefficients.names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Normal intervals for `params`. They ignore bias: for the effect, use `ate_conf_int`.
+        """Return normal intervals for `params`.
+
+        They ignore the observational bias. For the effect, use `ate_conf_int`.
 
         Parameters
         ----------
-        alpha : float
+        alpha : float, default 0.05
             One minus the level.
 
         Returns
@@ -77,11 +80,11 @@ class CoefficientResults:
         return pd.DataFrame(self._as_statsmodels().conf_int(alpha), self._fit.coefficients.names)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficient table.
+        """Tabulate `params`, with their bootstrap standard errors and normal tests.
 
         Parameters
         ----------
-        alpha : float
+        alpha : float, default 0.05
             One minus the level of the intervals.
 
         Returns
@@ -110,11 +113,13 @@ class CoefficientResults:
         Parameters
         ----------
         r_matrix : str, array_like or tuple
-            Such as ``"re74 = re75"``, a matrix R for R params = 0, or a pair (R, q).
+            The hypotheses: text such as ``"re74 = re75"``, a matrix R for ``R @ params = 0``, or a
+            pair (R, q) for ``R @ params = q``.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+            Each contrast, with its bootstrap standard error and normal test.
         """
         return self._test("t_test", r_matrix)
 
@@ -125,26 +130,29 @@ class CoefficientResults:
         ----------
         r_matrix : str, array_like or tuple
             As for `t_test`.
-        scalar : bool
+        scalar : bool, default True
             Whether the statistic is a number, or a 1 by 1 array.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+            The statistic and its p-value.
         """
         return self._test("wald_test", r_matrix, scalar=scalar)
 
     def params_at(self, lam: float) -> "pd.Series[float]":
-        """The coefficients at one lambda, using the whole experiment.
+        """Return the coefficients at one lambda, using the whole experiment.
 
         Parameters
         ----------
         lam : float
-            From 0, where the effect is held at `ate_exp`, to 1, the observational fit.
+            A lambda from 0, where the effect is held at `ate_exp`, to 1, where it is `ate_obs`.
 
         Returns
         -------
         Series
+            The coefficients. At `lambda_` they can differ from `params`, which averages the
+            splits' weights and not their lambdas.
         """
         if np.ndim(lam):
             raise CVCIError("lam must be one number. For the effect at many, see `path`.")
@@ -169,7 +177,10 @@ class CoefficientResults:
 
     @property
     def fittedvalues(self) -> "pd.Series[float]":
-        """The mean outcome that `params` predicts for each complete row of `data_obs`."""
+        """The mean outcome that `params` predicts for each complete row of `data_obs`.
+
+        An arm that is borrowed from the experiment is not among those rows.
+        """
         return self._fitted("fittedvalues")[0]
 
     @property
@@ -179,19 +190,19 @@ class CoefficientResults:
         return pd.Series(outcome - fitted.to_numpy(), fitted.index)
 
     def predict(self, exog: Any = None) -> "pd.Series[float]":
-        """The mean outcome that `params` predicts.
+        """Predict the mean outcome from `params`.
 
         Parameters
         ----------
         exog : table, optional
             Rows with the variables of `formula_obs`, and the offset column if there is one. By
-            default `data_obs`.
+            default they are those of `data_obs`.
 
         Returns
         -------
         Series
-            On the outcome's scale, and NaN where a variable is missing. It has the index of a
-            pandas frame, and otherwise numbers the rows from 0.
+            The means on the outcome's scale, and NaN where a variable is missing. It has the index
+            of a pandas frame, and otherwise numbers the rows from 0.
         """
         self._check_coefficients("predict")
         if isinstance(exog, pd.Series | dict) and all(np.ndim(x) == 0 for _, x in exog.items()):

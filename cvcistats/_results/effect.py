@@ -32,7 +32,10 @@ class EffectResults:
 
     @property
     def ate(self) -> float:
-        """The estimate: ``(1 - weight) * ate_exp + weight * ate_obs``."""
+        """The estimate of the effect, or for a ratio of its logarithm.
+
+        It is ``(1 - weight) * ate_exp + weight * ate_obs``.
+        """
         return float(self._fit.selection.ate[0])
 
     @property
@@ -62,35 +65,39 @@ class EffectResults:
 
     @property
     def nobs_exp(self) -> int:
-        """The complete rows of the experiment."""
+        """The number of the experiment's rows that were used."""
         return self._fit.description.exp.n_rows
 
     @property
     def nobs_obs(self) -> int:
-        """The complete observational rows, not counting those shared with the experiment."""
+        """The number of observational rows that were used, without any of the experiment's."""
         return self._fit.description.obs.n_rows
 
     @property
     def nobs(self) -> int:
-        """All rows used, shared ones once."""
+        """The number of rows that were used: ``nobs_exp + nobs_obs``."""
         return self.nobs_exp + self.nobs_obs
 
     @property
     def path(self) -> pd.DataFrame:
-        """`lambda`, `weight`, `ate` and `cv` (mean over splits), at `lambdas` or on a fine grid."""
+        """A frame of `lambda`, `weight`, `ate` and `cv`, from the experiment alone to the sources.
+
+        The column `cv` is the cross-validation error, averaged over splits. There is a row for
+        each of `lambdas` if several were given, and otherwise for each point of a fine grid.
+        """
         path = reported_path(self._fit)
         return _frame(path.lambdas, path.weights, path.ate).assign(cv=path.cv)
 
     @property
     def splits(self) -> pd.DataFrame:
-        """`lambda`, `weight` and `ate` of each split."""
+        """A frame of each split's `lambda`, `weight` and `ate`."""
         chosen = self._fit.selection
         ate = blend(chosen.exp[0], chosen.obs, chosen.weights[0])
         return _frame(chosen.lambdas[0], chosen.weights[0], ate)
 
     @property
     def bootstrap(self) -> pd.DataFrame:
-        """`lambda`, `weight` and `ate` of each replicate; `ate` is NaN where one failed."""
+        """A frame of each replicate's `lambda`, `weight` and `ate`, which is NaN if it failed."""
         replicates = self._fit.needing_bootstrap("bootstrap")
         return _frame(replicates.lambda_, replicates.weight, replicates.ate)
 
@@ -100,22 +107,24 @@ class EffectResults:
         method: IntervalMethod = "robust",
         alternative: Alternative = "two-sided",
     ) -> tuple[float, float]:
-        """A confidence interval for the effect.
+        """Return a confidence interval for the effect.
 
         Parameters
         ----------
-        alpha : float
+        alpha : float, default 0.05
             One minus the level.
-        method : {"robust", "percentile", "normal"}
+        method : {"robust", "percentile", "normal"}, default "robust"
             Only the robust interval keeps its level whatever the observational bias. It is not
             centred on `ate`, and it is the only one that works with ``n_boot=0``.
-        alternative : {"two-sided", "larger", "smaller"}
+        alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
             "larger" gives a lower bound, and "smaller" an upper one. Use these for superiority or
             non-inferiority: one limit of the two-sided robust interval can err by all of `alpha`.
 
         Returns
         -------
-        lower, upper : float
+        tuple of float
+            The lower and upper limits, on the scale of `ate`. A one-sided interval has one that is
+            infinite.
         """
         check_alpha(alpha)
         check_choice("method", method, get_args(IntervalMethod))
@@ -135,20 +144,22 @@ class EffectResults:
         method: IntervalMethod = "robust",
         alternative: Alternative = "two-sided",
     ) -> float:
-        """The p-value that matches `ate_conf_int`.
+        """Return the p-value that matches `ate_conf_int`.
 
         Parameters
         ----------
-        value : float
-            The effect under the null hypothesis, such as a margin of non-inferiority.
-        method : {"robust", "percentile", "normal"}
+        value : float, default 0
+            The effect under the null hypothesis, such as a margin of non-inferiority. It is on the
+            scale of `ate`, so ``np.log(1.3)`` for a ratio of 1.3.
+        method : {"robust", "percentile", "normal"}, default "robust"
             As for `ate_conf_int`. A percentile p-value is at least 1 / (n_boot + 1) a side.
-        alternative : {"two-sided", "larger", "smaller"}
+        alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
             "larger" tests whether the effect exceeds `value`.
 
         Returns
         -------
         float
+            The p-value.
         """
         check_choice("method", method, get_args(IntervalMethod))
         check_alternative(alternative)
@@ -171,13 +182,13 @@ class EffectResults:
         alternative: Alternative = "two-sided",
         margin: float | None = None,
     ) -> pd.DataFrame:
-        """The table to report: the overall effect, then each subgroup of `by`.
+        """Return the table to report: the overall effect, then each subgroup of `by`.
 
         Parameters
         ----------
-        alpha : float
+        alpha : float, default 0.05
             One minus the level of the robust intervals, which are not adjusted for multiplicity.
-        alternative : {"two-sided", "larger", "smaller"}
+        alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
             As for `ate_conf_int`.
         margin : float, optional
             The effect under the null hypothesis, on the scale that is printed, so 1.3 for a hazard
@@ -186,9 +197,10 @@ class EffectResults:
         Returns
         -------
         DataFrame
-            Columns `estimate`, `ci_lower`, `ci_upper`, `p_value`, `estimate_exp`, `estimate_obs`,
-            `weight` and `nobs_exp`. A ratio is shown as itself, not as its logarithm. A subgroup's
-            `weight` is that of the observational pattern.
+            The row "overall" and one for each subgroup, with the columns `estimate`, `ci_lower`,
+            `ci_upper`, `p_value`, `estimate_exp`, `estimate_obs`, `weight` and `nobs_exp`. A ratio
+            is shown as itself, not as its logarithm. A subgroup's `weight` is that of the
+            observational pattern across the subgroups.
         """
         test, about = SpecifiedTest(alpha, alternative, margin), self._fit.description
         test.check_margin(about)
@@ -196,14 +208,19 @@ class EffectResults:
 
     @property
     def sources(self) -> pd.DataFrame:
-        """Each source's `nobs`, `estimate`, `std_err`, `gap` and `weight`, on `ate`'s scale."""
+        """A frame of each source's `nobs`, `estimate`, `std_err`, `gap` and `weight`.
+
+        The figures are on the scale of `ate`. The gap is the estimate minus `ate_exp`, and the
+        weights add up to `weight`. A published result has NaN as its `nobs`.
+        """
         return effects.sources_table(self._fit)
 
     @property
     def rows_gained(self) -> float:
         """How many more experimental rows would give the variance at `weight`.
 
-        It ignores bias, and is at most the sources' own rows.
+        It is at most the sources' own rows, unless one is published. It ignores bias and the
+        choice of the weight, so it is no basis for a smaller trial: `cvcistats.planning` is.
         """
         return effects.rows_gained(self._fit)
 
@@ -215,17 +232,18 @@ class EffectResults:
         value: float = 0,
         max_alpha: float | None = None,
     ) -> pd.DataFrame:
-        """Shorter intervals, which hold only if the observational bias is within a bound.
+        """Return shorter intervals, which hold only if the observational bias is within a bound.
 
         Parameters
         ----------
         max_bias : float or sequence, optional
-            The largest bias, of either sign, on the scale of `ate`. By default a grid. With
-            several sources it bounds each. A bound that the data contradict gives a warning.
-        alpha, alternative
+            The largest bias, of either sign, on the scale of `ate`. With several sources it bounds
+            each. A bound that the data contradict gives a warning. By default it is a grid from 0
+            to 10 of the experiment's standard errors.
+        alpha, alternative : optional
             As for `ate_conf_int`.
-        value : float
-            The effect under the null hypothesis.
+        value : float, default 0
+            The effect under the null hypothesis, on the scale of `ate`.
         max_alpha : float, optional
             The error rate that no bias, however large, can push the test past. It is one-sided or
             two-sided as `alpha` is. Without it, a wrong bound can take the error towards 1.
@@ -253,20 +271,20 @@ class EffectResults:
         alternative: Alternative = "two-sided",
         max_alpha: float | None = None,
     ) -> float:
-        """The bound on the bias up to which `bias_bounds` rejects `value`.
+        """Return the bound on the bias up to which `bias_bounds` rejects `value`.
 
         Parameters
         ----------
-        value, alpha, alternative, max_alpha
+        value, alpha, alternative, max_alpha : optional
             As for `bias_bounds`.
 
         Returns
         -------
         float
-            On the scale of `ate`: inf if `value` is rejected at every bound, and NaN if not even
-            at 0. Compare it with the `gap` in `sources`, which may show a larger bias. If it is NaN
-            though the experiment alone rejects `value`, then the observational data weaken the
-            evidence, and a warning says so.
+            The bound, on the scale of `ate`. It is inf if `value` is rejected at every bound, and
+            NaN if not even at 0. Compare it with the `gap` in `sources`, which may show a larger
+            bias. If it is NaN though the experiment alone rejects `value`, then the observational
+            data weaken the evidence, and a warning says so.
         """
         tipping = self._bounded(alpha, alternative, value, max_alpha).tipping_point(float(value))
         own = self._fit.needing_test("tipping_point").usual_pvalue(float(value), alternative)

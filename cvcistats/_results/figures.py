@@ -55,11 +55,12 @@ class FigureResults(ABC):
         Parameters
         ----------
         ax : matplotlib Axes, optional
-            By default a new figure's.
+            Where to draw. By default a new figure is made.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn on.
         """
         return legible(plots.plot_cv(self._fit, ax))
 
@@ -69,11 +70,12 @@ class FigureResults(ABC):
         Parameters
         ----------
         ax : matplotlib Axes, optional
-            By default a new figure's.
+            Where to draw. By default a new figure is made.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn on.
         """
         return legible(plots.plot_path(self._fit, ax))
 
@@ -90,13 +92,14 @@ class FigureResults(ABC):
         Parameters
         ----------
         ax : matplotlib Axes, optional
-            By default a new figure's.
-        strata, error_prone, elastic
+            Where to draw. By default a new figure is made.
+        strata, error_prone, elastic : optional
             As for `compare`.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn on.
         """
         return legible(
             plots.plot_compare(self._fit, self.compare(strata, error_prone, elastic), ax)
@@ -105,14 +108,17 @@ class FigureResults(ABC):
     def plot_sensitivity(self, ax: "Axes | None" = None) -> "Figure":
         """Plot what borrowing would gain or cost, and how each interval would cover, by bias.
 
+        It needs the bootstrap.
+
         Parameters
         ----------
         ax : matplotlib Axes, optional
-            The area that the two panels share. By default a new figure's.
+            The area that the two panels share. By default a new figure is made.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn on.
         """
         return legible(plots.plot_sensitivity(self._fit, ax))
 
@@ -122,13 +128,14 @@ class FigureResults(ABC):
         Parameters
         ----------
         ax : matplotlib Axes, optional
-            By default a new figure's.
-        alpha : float
+            Where to draw. By default a new figure is made.
+        alpha : float, default 0.05
             One minus the level of the intervals.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn on.
         """
         return legible(plot_effects(self._fit, SpecifiedTest(alpha), ax))
 
@@ -146,13 +153,14 @@ class FigureResults(ABC):
         Parameters
         ----------
         ax : matplotlib Axes, optional
-            By default a new figure's.
-        value, alpha, alternative, max_alpha
+            Where to draw. By default a new figure is made.
+        value, alpha, alternative, max_alpha : optional
             As for `bias_bounds`.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn on.
         """
         self._check_value(value)
         check_alpha(alpha)
@@ -167,11 +175,12 @@ class FigureResults(ABC):
         Parameters
         ----------
         ax : matplotlib Axes, optional
-            By default a new figure's.
+            Where to draw. By default a new figure is made.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn on.
         """
         return legible(effect_plots.plot_balance(self.balance(), ax))
 
@@ -183,11 +192,12 @@ class FigureResults(ABC):
         Parameters
         ----------
         ax : matplotlib Axes, optional
-            By default a new figure's.
+            Where to draw. By default a new figure is made.
 
         Returns
         -------
-        Figure
+        matplotlib.figure.Figure
+            The figure that was drawn on.
         """
         return legible(plot_survival(self._data.study("plot_survival"), ax))
 
@@ -210,7 +220,7 @@ class FigureResults(ABC):
         ----------
         path : str or path-like
             The file to write, such as ``"analysis.html"``.
-        alpha, alternative, margin, max_bias, max_alpha
+        alpha, alternative, margin, max_bias, max_alpha : optional
             As for `summary`. The page opens with the test that they name.
         """
         test = SpecifiedTest(alpha, alternative, margin, max_bias, max_alpha)

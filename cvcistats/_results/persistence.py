@@ -37,8 +37,8 @@ class PersistentResults:
         ----------
         path : str or path-like
             The file to write, such as ``"fit.cvci"``.
-        remove_data : bool
-            Leave the rows out of the file, as `remove_data` would. This result keeps them.
+        remove_data : bool, default False
+            Whether to leave the rows out, as `remove_data` would. This result keeps them.
 
         Examples
         --------
@@ -58,18 +58,21 @@ class PersistentResults:
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
-        """Read a file that `save` wrote. Nothing is unpickled or evaluated.
+        """Read a file that `save` wrote, in this release or an earlier one.
 
-        Formulas are code. They are evaluated when a method such as `predict` or `compare` first
-        needs them, so call those only on files from someone you trust.
+        Nothing is unpickled or evaluated. But formulas are code, and are evaluated when a method
+        such as `predict`, `compare` or `report` first needs them. Call those only on files from
+        someone you trust.
 
         Parameters
         ----------
         path : str or path-like
+            The file to read.
 
         Returns
         -------
         CVCIResults
+            The result as it was saved.
         """
         source = checked_path(path)
         if not source.is_file():
@@ -87,7 +90,8 @@ class PersistentResults:
     def remove_data(self) -> None:
         """Drop every row of both sources, and every value by row or by fold, in place.
 
-        The summary, intervals, `predict` on new rows and the plots that need no rows still work.
+        The summary, the report, the intervals, `balance`, `predict` on new rows and most plots
+        still work. `fittedvalues`, `resid`, `compare`, `plot_compare` and `plot_survival` do not.
         `model` is replaced by one without data; the model that was fitted is left as it is.
         """
         fit = self._fit

@@ -1,4 +1,4 @@
-"""The estimators that CVCI is compared with, on the fit's own resamples. See docs/comparing.md."""
+"""The estimators that CVCI is compared with, on the fit's own resamples."""
 
 import copy
 from collections.abc import Callable

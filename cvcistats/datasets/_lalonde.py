@@ -21,17 +21,19 @@ def load_lalonde(controls: Controls = "psid1") -> tuple[pd.DataFrame, pd.DataFra
 
     Parameters
     ----------
-    controls : {"psid1", "psid2", "psid3", "cps1", "cps2", "cps3"}
+    controls : {"psid1", "psid2", "psid3", "cps1", "cps2", "cps3"}, default "psid1"
         The comparison group, of 2490, 253, 128, 15992, 2369 and 429 untreated men. Groups 2 and 3
         are subsets meant to resemble the participants.
 
     Returns
     -------
-    experiment, controls : DataFrame
-        The experiment has 185 treated and 260 control rows. Both frames have `treat`; `age` and
-        `educ` in years; the indicators `black`, `hispanic`, `married` and `nodegree` (no
-        high-school diploma); earnings in dollars before the programme, `re74` and `re75`, with
-        `u74` and `u75` for having none; and the outcome `re78`.
+    experiment : DataFrame
+        The 185 treated and 260 control rows. The columns are `treat`; `age` and `educ` in years;
+        the indicators `black`, `hispanic`, `married` and `nodegree` (no high-school diploma);
+        earnings in dollars before the programme, `re74` and `re75`, with `u74` and `u75` for
+        having none; and the outcome `re78`.
+    controls : DataFrame
+        The comparison group, with the same columns.
 
     References
     ----------

@@ -12,19 +12,20 @@ from cvcistats.planning._checks import checked_number
 
 
 def binary(p_treated: float, p_control: float, measure: str = "difference") -> dict[str, Any]:
-    """The `effect` and `sd` of a binary outcome, to pass on with ``**``.
+    """Return the `effect` and `sd` of a binary outcome, to pass on with ``**``.
 
     Parameters
     ----------
     p_treated, p_control : float
         The arms' true risks.
-    measure : {"difference", "ratio", "odds_ratio"}
+    measure : {"difference", "ratio", "odds_ratio"}, default "difference"
         As for `cvci`. For a ratio, `effect` is its logarithm, and so is `max_bias`.
 
     Returns
     -------
     dict
-        Its `sd` is a pair that also remembers the risks, so that the plan can count whole events.
+        The keys `effect` and `sd`. Pass `sd` on as it is: it also remembers the risks, so that the
+        plan can count whole events.
 
     Examples
     --------
@@ -43,7 +44,7 @@ def binary(p_treated: float, p_control: float, measure: str = "difference") -> d
 
 
 def survival(hazard_ratio: float, p_event: float) -> dict[str, Any]:
-    """The `effect` and `sd` of a hazard ratio, to pass on with ``**``.
+    """Return the `effect` and `sd` of a hazard ratio, to pass on with ``**``.
 
     Parameters
     ----------
@@ -56,7 +57,8 @@ def survival(hazard_ratio: float, p_event: float) -> dict[str, Any]:
     Returns
     -------
     dict
-        Its `sd` is a pair that also remembers the hazards, so that the plan can count whole events.
+        The keys `effect` and `sd`. Pass `sd` on as it is: it also remembers the hazards, so that
+        the plan can count whole events.
 
     Examples
     --------

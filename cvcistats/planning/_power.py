@@ -41,34 +41,37 @@ def power(
     alpha: float = 0.025,
     alternative: Alternative = "larger",
 ) -> pd.DataFrame:
-    """The error rates and precision of each test, at each true bias of the observational data.
+    """Tabulate each test's error rates and precision, at each true bias of the external data.
 
     Parameters
     ----------
     effect : float
-        The true effect. For non-inferiority, its distance from the margin.
+        The true effect, on the scale of `ate`. For non-inferiority, subtract the margin from it.
     sd : float or pair
         The outcome's standard deviation within an arm, or those of the treated and the controls.
         The outcome is taken to be normal, unless the pair comes from `binary` or `survival`.
     n_exp : int
         The experiment's rows, both arms together. Fewer than 100 give a warning.
     biases : float or sequence, optional
-        True biases of the observational effect. By default a grid around 0, which has `max_bias`.
-    n_obs : int
+        The true biases of the observational effect. By default they are a grid of four of the
+        experiment's standard errors to either side, with `max_bias` added.
+    n_obs : int, default 0
         The observational rows; with `reweight`, their effective number.
-    external : {"controls", "both"}
+    external : {"controls", "both"}, default "controls"
         Whether those rows are all controls, or have both arms in the experiment's proportions.
-    share_treated : float
-        Of the experiment.
-    r2 : float
+    share_treated : float, default 0.5
+        The share of the experiment that is treated.
+    r2 : float, default 0
         The share of the outcome's variance that covariates or a prognostic score remove.
     max_bias : float, optional
-        The bound that the protocol assumes. It adds the test of `bias_bounds`.
+        The bound on the bias that the protocol assumes, on the scale of `effect`. It adds the test
+        of `CVCIResults.bias_bounds`.
     max_alpha : float, optional
-        The error rate that no bias can push that test past, as in `bias_bounds`.
-    alpha : float
+        The error rate that no bias can push that test past. It needs `max_bias`.
+    alpha : float, default 0.025
         The tests' level. For the usual two-sided test, pass 0.05.
-    alternative : {"larger", "smaller", "two-sided"}
+    alternative : {"larger", "smaller", "two-sided"}, default "larger"
+        The side of the tests. An effect that lowers the outcome needs "smaller".
 
     Returns
     -------
@@ -127,7 +130,7 @@ def sample_size(
     alpha: float = 0.025,
     alternative: Alternative = "larger",
 ) -> int:
-    """The fewest experimental rows, both arms together, that give this power.
+    """Return the fewest experimental rows, both arms together, that give this power.
 
     With `max_bias`, the bounded test has the power when there is no bias, and keeps its level at
     any bias within the bound. Without it the test is the experiment's own, and `n_obs` saves
@@ -136,14 +139,19 @@ def sample_size(
 
     Parameters
     ----------
-    effect, sd, n_obs, external, share_treated, r2, max_bias, max_alpha, alpha, alternative
+    effect : float
+        The true effect, on the scale of `ate`. For non-inferiority, subtract the margin from it.
+    sd : float or pair
+        The outcome's standard deviation within an arm, or those of the treated and the controls.
+    power : float, default 0.8
+        The chance of rejecting that the trial should have.
+    n_obs, external, share_treated, r2, max_bias, max_alpha, alpha, alternative : optional
         As for the function `power`.
-    power : float
-        The chance of rejecting.
 
     Returns
     -------
     int
+        The number of rows. Fewer than 100 give a warning, since the plan is then rough.
 
     Examples
     --------
@@ -212,15 +220,19 @@ def plot_power(
     Parameters
     ----------
     effect : float or DataFrame
-        As for `power`, or the table that it returned, which needs no other argument.
-    sd, n_exp, n_obs, external, share_treated, r2, max_bias, max_alpha, alpha, alternative
+        As for `power`, or the table that it returned. A table needs no other argument, though
+        `max_bias` and `max_alpha` are marked on the plot if they are given.
+    sd, n_exp : float, optional
+        As for `power`. They are required unless `effect` is a table.
+    n_obs, external, share_treated, r2, max_bias, max_alpha, alpha, alternative : optional
         As for `power`.
     ax : matplotlib Axes, optional
-        The area that the two panels share. By default a new figure's.
+        The area that the two panels share. By default a new figure is made.
 
     Returns
     -------
-    Figure
+    matplotlib.figure.Figure
+        The figure that was drawn on.
 
     Examples
     --------
