@@ -17,7 +17,7 @@ from reporting import machine, markdown, publish
 from scipy import special
 from sklearn.ensemble import GradientBoostingRegressor
 
-from cvcistats import Published, combine, cvci, datasets, read_table
+from cvcistats import Published, combine, cvci, datasets, read_table, simulate
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import published
@@ -169,6 +169,34 @@ def keywords(_):
     yield name, everything, "default call", plain, 7
 
 
+def slow_paths(_):
+    """Simulated tests, many subgroups, and small trials whose every fit iterates."""
+    runs = partial(simulate.run, simulate.linear(), n_runs=300)
+    yield "`simulate.run` with `alpha`", partial(runs, alpha=0.05), "without", runs, 5
+    capped = partial(runs, alpha=0.025, alternative="larger", max_bias=0.1, max_alpha=0.1)
+    yield "The same, one-sided, with `max_bias` and `max_alpha`", capped, "without", runs, 5
+
+    (exp, formula), (obs, _) = source(2000, 3, 0), source(10_000, 3, 1)
+
+    def by_site(count):
+        frames = (frame.assign(site=np.arange(len(frame)) % count) for frame in (exp, obs))
+        return partial(cvci, formula, None, *frames, by="site")
+
+    name = "`by` with 50 levels, 2,000 + 10,000 rows × 3"
+    yield name, by_site(50), "without", partial(cvci, formula, None, exp, obs), 3
+    yield "The same", by_site(50), "10 levels", by_site(10), 3
+
+    (exp, formula), (obs, _) = source(150, 3, 0), source(500, 3, 1)
+    small = partial(cvci, formula_exp=None, data_exp=exp, data_obs=obs)
+    unit, unit_work = "2 `ols`", ols(formula, exp, obs)
+    hazard = partial(small, "Surv(time, died) ~ treat", measure="hazard_ratio", n_boot=0)
+    name = "A hazard ratio's robust interval, no bootstrap, 150 + 500 rows"
+    yield name, lambda: hazard().ate_conf_int(), unit, unit_work, 21
+    binary, family = formula.replace("y", "event", 1), sm.families.Binomial()
+    plugin = partial(small, binary, method="plugin", family=family)
+    yield 'Logistic `"plugin"`, 150 + 500 rows × 3', plugin, unit, unit_work, 7
+
+
 def large(n_rows):
     (exp, formula), (obs, _) = source(500, 20, 0), source(n_rows, 20, 1)
     fit, size = partial(cvci, formula, None, exp, obs), f"{n_rows:,}"
@@ -227,7 +255,7 @@ def files(n_rows):
 def main():
     groups = {
         group.__name__: group
-        for group in (lalonde, logistic, keywords, large, censoring, wide, files)
+        for group in (lalonde, logistic, keywords, slow_paths, large, censoring, wide, files)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(groups), default=list(groups))
