@@ -16,7 +16,8 @@ from cvcistats._core.rows import Array
 from cvcistats._design.cohort import Cohort
 from cvcistats._design.covariates import covariate_uses
 from cvcistats._design.experiment import Experiment
-from cvcistats._design.formulas.formula import Formula, Scope, Use, parse
+from cvcistats._design.formulas.formula import Formula, Scope, Use
+from cvcistats._design.formulas.parsing import parse
 from cvcistats._design.observational import TableSource, table_source
 from cvcistats._design.tables.partitions import PartitionedRows
 from cvcistats._design.tables.reader import Reader, incomplete

@@ -9,7 +9,8 @@ from cvcistats._core.phrases import DATA_EXP, argument, phrase
 from cvcistats._core.rows import Array, Rows
 from cvcistats._design.experiment import Experiment, experimental_rows
 from cvcistats._design.formulas.columns import numbers
-from cvcistats._design.formulas.formula import Scope, missing_column, parse
+from cvcistats._design.formulas.formula import Scope, missing_column
+from cvcistats._design.formulas.parsing import parse
 from cvcistats._design.study import Study, beside_scores
 from cvcistats._design.tables.reader import require_complete
 

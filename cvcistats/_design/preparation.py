@@ -17,7 +17,8 @@ from cvcistats._design.adjustments.censoring import (
 from cvcistats._design.adjustments.missing import with_fills
 from cvcistats._design.adjustments.subgroups import with_subgroup_terms
 from cvcistats._design.checks.identifiers import identifying_columns
-from cvcistats._design.formulas.formula import Scope, parse
+from cvcistats._design.formulas.formula import Scope
+from cvcistats._design.formulas.parsing import parse
 from cvcistats._design.formulas.quoting import may_name
 from cvcistats._design.formulas.treatment import treatment_columns
 from cvcistats._design.given import labels_of, table_formulas

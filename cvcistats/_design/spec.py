@@ -16,7 +16,7 @@ from cvcistats._core.measures import DIFFERENCE, MEASURES, Measure
 from cvcistats._core.phrases import DATA_EXP, argument, phrase
 from cvcistats._design.criteria import private_copy
 from cvcistats._design.formulas.engines import ENGINES, EngineName
-from cvcistats._design.formulas.formula import parse
+from cvcistats._design.formulas.parsing import parse
 from cvcistats._design.published import Published
 from cvcistats.losses import Loss, Ridge
 

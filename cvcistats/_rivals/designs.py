@@ -11,7 +11,8 @@ from cvcistats._core.phrases import argument
 from cvcistats._core.rows import ObservationalRows
 from cvcistats._design.derived import complete_column
 from cvcistats._design.formulas.columns import Contents, ordered_levels
-from cvcistats._design.formulas.formula import Scope, Use, missing_column, parse
+from cvcistats._design.formulas.formula import Scope, Use, missing_column
+from cvcistats._design.formulas.parsing import parse
 from cvcistats._design.observational import table_source
 from cvcistats._design.study import Study
 from cvcistats._design.tables.reader import Reader

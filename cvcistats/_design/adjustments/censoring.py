@@ -13,7 +13,8 @@ from cvcistats._core.errors import Message, Note, listing
 from cvcistats._core.phrases import argument, joined
 from cvcistats._core.rows import Array, arm_name
 from cvcistats._design.formulas.encoder import Encoder
-from cvcistats._design.formulas.formula import Formula, Scope, parse
+from cvcistats._design.formulas.formula import Formula, Scope
+from cvcistats._design.formulas.parsing import parse
 from cvcistats._design.tables.dropout import DropoutModels
 from cvcistats._design.tables.prepared import Prepared
 from cvcistats._design.tables.reader import Reader, incomplete, is_complete

@@ -18,7 +18,8 @@ from cvcistats._core.errors import Message
 from cvcistats._core.rows import Array
 from cvcistats._design.formulas.columns import is_missing
 from cvcistats._design.formulas.encoder import explained
-from cvcistats._design.formulas.formula import Formula, Scope, Use, parse
+from cvcistats._design.formulas.formula import Formula, Scope, Use
+from cvcistats._design.formulas.parsing import parse
 from cvcistats._design.formulas.quoting import mask_quotes
 from cvcistats._design.formulas.r_operators import as_python
 from cvcistats._design.formulas.syntax import (

@@ -16,7 +16,8 @@ from cvcistats._core.rows import Array
 from cvcistats._design.formulas.encoder import Conformed, Encoder, Schema
 from cvcistats._design.formulas.engines import ENGINES
 from cvcistats._design.formulas.fixed import FixedTransform, calls, rebound
-from cvcistats._design.formulas.formula import Formula, Scope, parse
+from cvcistats._design.formulas.formula import Formula, Scope
+from cvcistats._design.formulas.parsing import parse
 from cvcistats._design.formulas.rewriting import Rewriter
 from cvcistats._design.formulas.transforms import LEARNERS
 

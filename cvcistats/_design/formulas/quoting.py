@@ -52,3 +52,11 @@ def closing_bracket(masked: str, start: int) -> int:
         if not depth:
             return place + 1
     return len(masked)
+
+
+def tilde_position(text: str) -> int:
+    """Return the place of the ~ between the two sides, or -1. In brackets, ~ is Python's "not"."""
+    masked = mask_quotes(text)
+    tildes = [i for i, character in enumerate(masked) if character == "~"]
+    outside = [i for i in tildes if masked.count("(", 0, i) == masked.count(")", 0, i)]
+    return (outside or tildes or [-1])[0]

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from cvcistats._design.formulas.formula import Formula, Scope, parse
+from cvcistats._design.formulas.formula import Formula, Scope
+from cvcistats._design.formulas.parsing import parse
 from cvcistats._design.tables.opening import Opened
 
 # For each column: the constant that fills its gaps, and the name of its indicator.

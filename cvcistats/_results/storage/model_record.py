@@ -17,8 +17,9 @@ from cvcistats._design.assembly import adjusted_source
 from cvcistats._design.cohort import Cohort
 from cvcistats._design.experiment import Experiment
 from cvcistats._design.formulas.fixed import FixedTransform
-from cvcistats._design.formulas.formula import Scope, callers_scope, parse
+from cvcistats._design.formulas.formula import Scope, callers_scope
 from cvcistats._design.formulas.frozen import FrozenDesign, freeze
+from cvcistats._design.formulas.parsing import parse
 from cvcistats._design.formulas.r_syntax import R_FUNCTIONS
 from cvcistats._design.formulas.treatment import ArmCoding
 from cvcistats._design.given import labels_of
