@@ -154,10 +154,8 @@ class PlannedTrial:
         """Return the robust test's figures, which depend on the data only through obs - exp."""
         (grid, gaps), variance = self._gaps(biases), self.covariance[0, 0]
         level = 2 * tail_area(self.alpha, self.alternative)
-        lengths = [
-            np.ptp(RobustTest(0.0, np.array([x]), self._variances).interval(level))
-            for x in grid[45:]
-        ]
+        distances = grid[len(grid) // 2 :]
+        lower, upper = RobustTest(0 * distances, distances[:, None], self._variances).limits(level)
         # This much of the experiment's error moves with each standard error of the gap.
         slope = self.covariance[0] @ _GAP / np.sqrt(_GAP @ self.covariance @ _GAP)
         weights = np.interp(gaps, grid, _selected_weights(grid / np.sqrt(variance)), 0, 0)
@@ -165,7 +163,7 @@ class PlannedTrial:
         found = {
             "bias": errors.mean(axis=1).round(12) + 0.0,
             "rmse": np.sqrt((errors**2).mean(axis=1) + variance - slope**2),
-            "length": np.interp(np.abs(gaps), grid[45:], lengths).mean(axis=1),
+            "length": np.interp(np.abs(gaps), distances, upper - lower).mean(axis=1),
         }
         if self.alternative == "two-sided":
             found["power"] = self._robust_power(biases, power_alone)

@@ -21,8 +21,10 @@ Alternative = Literal["two-sided", "larger", "smaller"]
 _FLAT = 0.03
 HIGHEST_RHO = 0.95
 _RHO_MARGIN = 1.0  # standard errors
-_GRID_POINTS = 101
-_REFINEMENTS = 4
+# A limit is bracketed on one grid of scores, then on finer grids, and is then interpolated.
+_SCANNED = 404
+_REFINED = 17
+_REFINEMENTS = 3
 
 
 def check_alternative(alternative: object) -> None:
@@ -58,13 +60,14 @@ class _Prior:
     """A mixture of normal densities, one for each source, and a flat part."""
 
     means: Array  # (..., J)
-    variances: Array  # (J,)
+    variances: Array  # (..., J)
+    shares: Array  # (..., J)
 
     def log_ratio(self, score: Array) -> tuple[Array, Array]:
         """Return log R and its derivative, where the likelihood ratio R is convex in the score."""
         distances = score[..., None] - self.means
         densities = np.exp(-(distances**2) / (2 * self.variances))
-        densities /= np.sqrt(2 * np.pi * self.variances) * len(self.variances)
+        densities *= self.shares / np.sqrt(2 * np.pi * self.variances)
         total = densities.sum(axis=-1) + _FLAT
         slope = score - (densities * distances / self.variances).sum(axis=-1) / total
         return np.log(total) + score**2 / 2, slope
@@ -85,7 +88,11 @@ class _Prior:
 
 @dataclass(frozen=True)
 class RobustTest:
-    """The robust test. Its estimates may have leading axes, to test many data sets at once."""
+    """The robust test.
+
+    Its estimates may have leading axes, to test many data sets at once. If those differ in their
+    variances, the last of these axes is that of the trials in `variances`.
+    """
 
     ate_exp: Array | float
     ate_obs: Array  # (..., J)
@@ -109,9 +116,15 @@ class RobustTest:
         self, alpha: float, alternative: Alternative = "two-sided"
     ) -> tuple[float, float]:
         """Return the experiment's own t interval."""
+        return limits(*self.usual_limits(alpha, alternative), alternative)
+
+    def usual_limits(
+        self, alpha: float, alternative: Alternative = "two-sided"
+    ) -> tuple[Array, Array]:
+        """Return that interval's limits, of which a one-sided test uses only its own."""
         error = self.variances.for_test(alternative).std_errors[0]
         margin = -special.stdtrit(self.variances.df, tail_area(alpha, alternative)) * error
-        return limits(self.ate_exp - margin, self.ate_exp + margin, alternative)
+        return self.ate_exp - margin, self.ate_exp + margin
 
     def usual_pvalue(self, value: Array | float, alternative: Alternative = "two-sided") -> Array:
         error = self.variances.for_test(alternative).std_errors[0]
@@ -121,46 +134,68 @@ class RobustTest:
     def pvalue(self, value: Array | float, alternative: Alternative = "two-sided") -> Array:
         if alternative != "two-sided" or not self.borrows:
             return self.usual_pvalue(value, alternative)
-        used = self._informative
-        rho, noise = cautious_rho(self.variances)[used], self._noise[used]
-        from_exp = np.asarray((self.ate_exp - value) / self.se_exp)
-        from_obs = (self.ate_obs[..., used] - np.asarray(value)[..., None]) / self.se_exp
+        from_exp = np.asarray((self.ate_exp - value) / self.variances.std_errors[0])
         tail = np.maximum(special.stdtr(self.variances.df, -np.abs(from_exp)), 1e-300)
-        score = np.asarray(-np.sign(from_exp) * special.ndtri(tail))
-        prior_means = (from_obs - rho * from_exp[..., None]) / (1 - rho)
-        other = _Prior(prior_means, 1 + noise / (1 - rho) ** 2).other_root(score)
-        lower, upper = np.minimum(score, other), np.maximum(score, other)
-        return np.asarray(np.minimum(special.ndtr(lower) + special.ndtr(-upper), 1))
+        return self._pvalue(from_exp, -np.sign(from_exp) * special.ndtri(tail))
 
     def interval(self, alpha: float, alternative: Alternative = "two-sided") -> tuple[float, float]:
-        """Return the least and the greatest value that the test does not reject."""
-        if alternative != "two-sided" or not self.borrows:
+        """Return the robust interval, which if one-sided is the experiment's own."""
+        if alternative != "two-sided":
             return self.usual_interval(alpha, alternative)
+        return limits(*self.limits(alpha), alternative)
+
+    def limits(self, alpha: float) -> tuple[Array, Array]:
+        """Return the least and the greatest value that the two-sided test does not reject."""
+        if not self.borrows:
+            return self.usual_limits(alpha)
         # The flat part of the prior leaves each tail far more than a millionth of alpha.
-        scores = np.linspace(-1, 1, 4 * _GRID_POINTS) * special.ndtri(alpha * 1e-6)
-        tails = special.ndtr(-np.abs(scores))
-        grid = self.ate_exp + self.se_exp * np.sign(scores) * special.stdtrit(
-            self.variances.df, tails
-        )
-        pvalues = self.pvalue(grid)
-        accepted = np.flatnonzero(pvalues >= min(alpha, pvalues.max()))
-        inside = grid[[accepted[0], accepted[-1]]]
-        outside = grid[[max(accepted[0] - 1, 0), min(accepted[-1] + 1, len(grid) - 1)]]
-        ends = np.arange(2)
+        scores = np.linspace(-1, 1, _SCANNED) * special.ndtri(alpha * 1e-6)
+        scores = np.multiply.outer(scores, np.ones(np.shape(self.ate_exp)))
+        below = special.stdtrit(self.variances.df, special.ndtr(-scores[: _SCANNED // 2]))
+        from_exp = np.concatenate([-below, below[::-1]])
+        pvalues = self._pvalue(from_exp, scores)
+        # Each limit is approached from outside, along the first axis.
+        values = self.ate_exp - self.variances.std_errors[0] * from_exp
+        values, pvalues = (np.stack([x, x[::-1]], axis=1) for x in (values, pvalues))
+        is_accepted = pvalues >= np.minimum(alpha, pvalues.max(axis=0))
         for _ in range(_REFINEMENTS):
-            grids = np.linspace(outside, inside, _GRID_POINTS, axis=1)
-            is_accepted = self.pvalue(grids) >= alpha
-            is_accepted[:, -1] = True
-            first = is_accepted.argmax(axis=1)
-            outside, inside = grids[ends, np.maximum(first - 1, 0)], grids[ends, first]
-        return float(inside.min()), float(inside.max())
+            values = np.linspace(*_first_crossing(values, is_accepted), _REFINED)
+            pvalues = self.pvalue(values)
+            is_accepted = pvalues >= alpha
+        (outside, inside), (low, high) = (
+            _first_crossing(x, is_accepted) for x in (values, pvalues)
+        )
+        share = np.divide(high - alpha, high - low, out=np.zeros_like(low), where=high > low)
+        lower, upper = inside + (outside - inside) * share.clip(0, 1)
+        return lower, upper
+
+    def _pvalue(self, from_exp: Array, score: Array) -> Array:
+        """Return the two-sided p-value, given the experiment's t statistic and its normal score."""
+        variances, used = self.variances, self._informative.T  # the sources go last
+        rho = np.where(used, cautious_rho(variances).T, 0)
+        gaps = (self.ate_obs - np.asarray(self.ate_exp)[..., None]) / variances.std_errors[:1].T
+        prior = _Prior(
+            means=from_exp[..., None] + gaps / (1 - rho),
+            variances=1 + np.where(used, self._noise.T, 0) / (1 - rho) ** 2,
+            shares=used / np.maximum(used.sum(axis=-1, keepdims=True), 1),
+        )
+        other = prior.other_root(score)
+        lower, upper = np.minimum(score, other), np.maximum(score, other)
+        return np.asarray(np.minimum(special.ndtr(lower) + special.ndtr(-upper), 1))
 
     @cached_property
     def _noise(self) -> Array:
         """Return each source's variance given the experiment, over the experiment's variance."""
-        variances = np.diag(self.variances.covariance)
+        variances = np.einsum("ii...->i...", self.variances.covariance)
         return np.asarray(variances[1:] / variances[0] - self.variances.rho**2)
 
     @cached_property
     def _informative(self) -> Array:
         return np.asarray((cautious_rho(self.variances) < HIGHEST_RHO) & (self._noise > 0))
+
+
+def _first_crossing(values: Array, is_accepted: Array) -> tuple[Array, Array]:
+    """Return the values on either side of the first acceptance along the first axis, or the end."""
+    first = np.where(is_accepted.any(axis=0), is_accepted.argmax(axis=0), len(values) - 1)
+    before, after = np.take_along_axis(values, np.array([np.maximum(first - 1, 0), first]), axis=0)
+    return before, after

@@ -1,7 +1,8 @@
 """Variances and covariances of the sources' estimates, from each unit's influence on them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,10 @@ _EDGEWORTH = (2 * 1.96**2 + 1) / (6 * 1.96)
 
 @dataclass(frozen=True, kw_only=True)
 class Variances:
-    """Of the experiment's estimate, then of J observational ones."""
+    """The variances of the experiment's estimate, and then of J observational ones.
+
+    For the tests of many trials at once, each field has a further, last axis for the trials.
+    """
 
     covariance: Array  # (1 + J, 1 + J)
     df: float  # of the experiment's variance
@@ -23,9 +27,17 @@ class Variances:
     rho_error: Array  # (J,) the standard error of `rho`, if common clusters make it uncertain
     skewness: float = 0.0  # of the experiment's estimate, where one-sided tests allow for it
 
+    @classmethod
+    def of_trials(cls, trials: Sequence["Variances"]) -> "Variances":
+        stacked: dict[str, Any] = {
+            field.name: np.stack([getattr(trial, field.name) for trial in trials], axis=-1)
+            for field in fields(cls)
+        }
+        return cls(**stacked)
+
     @property
     def std_errors(self) -> Array:
-        return np.asarray(np.sqrt(np.diag(self.covariance)))
+        return np.asarray(np.sqrt(np.einsum("ii...->i...", self.covariance)))
 
     @property
     def rho(self) -> Array:
@@ -47,10 +59,11 @@ class Variances:
         A sample that lacks that tail has too little variance too, and would reject too often.
         """
         skewness = {"larger": -self.skewness, "smaller": self.skewness}.get(alternative, 0)
-        if skewness <= 0:
+        if not np.any(skewness > 0):
             return self
-        scales = np.append(1 + _EDGEWORTH * skewness, np.ones(len(self.covariance) - 1))
-        return replace(self, covariance=self.covariance * np.outer(scales, scales), skewness=0.0)
+        scales = np.ones(self.covariance.shape[1:])
+        scales[0] += _EDGEWORTH * np.maximum(skewness, 0)
+        return replace(self, covariance=self.covariance * (scales * scales[:, None]), skewness=0.0)
 
     def combined(self, shares: Array) -> "Variances":
         """With the sources' mean, under fixed shares (J,), as the only source."""

@@ -1,5 +1,7 @@
 """The robust interval, clusters, weights, propensities and diagnostics."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,9 @@ from samples import FORMULA, clustered, folds_for, normal_test, notes, pair, pla
 from scipy import special, stats
 
 from cvcistats import CVCIWarning, cvci, datasets
+from cvcistats._inference.robust import RobustTest
 from cvcistats._inference.sensitivity import sensitivity
+from cvcistats._inference.variances import Variances
 
 EXP, OBS = pair()
 RES = cvci(FORMULA, None, EXP, OBS)
@@ -227,3 +231,24 @@ def test_equal_arms_have_welchs_degrees_of_freedom_whatever_the_rounding(seed):
     res = quick(exp, obs, "y ~ treat", method="difference")
     arms = (exp.loc[exp["treat"] == arm, "y"] for arm in (1, 0))
     assert res._fit.test.variances.df == pytest.approx(stats.ttest_ind(*arms, equal_var=False).df)
+
+
+def test_many_trials_at_once_are_tested_as_each_is_alone():
+    # The last two have a source that the test cannot use, and the first a skewed outcome.
+    settings = (0.3, 0.02, 0, 5), (-2.5, 0.5, 0, 40), (1.5, 0.6, 0.5, 9), (1, 1, 0.97, 20)
+    alone = []
+    for exp, (obs, variance, rho, df) in enumerate([*settings, (1, 0, 0, 7)]):
+        test = normal_test(exp / 2, obs, variance, rho)
+        skewness = 0.2 if exp else -0.3
+        alone.append(replace(test, variances=replace(test.variances, df=df, skewness=skewness)))
+    together = RobustTest(
+        np.array([test.ate_exp for test in alone]),
+        np.array([test.ate_obs for test in alone]),
+        Variances.of_trials([test.variances for test in alone]),
+    )
+    assert [test.borrows for test in alone] == [True, True, True, False, False]
+    limits = np.array(together.limits(0.1))
+    assert_allclose(limits.T, [test.interval(0.1) for test in alone], rtol=1e-9)
+    assert_allclose(together.pvalue(limits), 0.1, rtol=1e-9)
+    for side in "two-sided", "larger", "smaller":
+        assert_allclose(together.pvalue(0.1, side), [test.pvalue(0.1, side) for test in alone])
