@@ -22,6 +22,7 @@ from cvcistats._observational.fit import CurvedFit
 from cvcistats._observational.linear_path import LinearPath
 from cvcistats._observational.profile import LossProfile
 from cvcistats._observational.source import SourceFit
+from cvcistats._version import __version__
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,6 +127,7 @@ class Fit:
     replicates: Replicates | None  # failed ones included
     by_row: RowValues | None
     curves: Curves | None = None
+    computed_by: str = __version__  # which a later release keeps when it loads or saves the fit
 
     @property
     def has_arms(self) -> bool:

@@ -36,7 +36,8 @@ def as_json(
     null, notes = test.null(about.is_ratio), [*test.doubts(fit), *fit.notes]
     record: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
-        "cvcistats_version": __version__,
+        "cvcistats_version": fit.computed_by,
+        "written_by": __version__,
         "settings": about.settings | {"folds": folds},
         "estimand": about.estimand,
         "contrast": about.contrast

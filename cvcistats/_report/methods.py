@@ -9,7 +9,6 @@ from cvcistats._report import verdicts
 from cvcistats._report.numbers import percent
 from cvcistats._report.specified import SpecifiedTest
 from cvcistats._report.words import expression_words, in_a_list, people, source_words
-from cvcistats._version import __version__
 
 _REFERENCES = {
     "Armstrong and Kolesár 2018": "Armstrong TB, Kolesár M. Optimal inference in a class of "
@@ -43,7 +42,8 @@ def methods_paragraph(fit: Fit, test: SpecifiedTest) -> str:
     sentences = [*_weighting(fit), *_inference(fit, test)]
     if not fit.is_of_estimates:
         sentences = [*_data(fit), *_times(fit), *_trial(fit), *_sources(fit), *sentences]
-    return " ".join([*sentences, f"The analysis used cvcistats {__version__}."])
+    software = verdicts.other_version(fit) or f"The analysis used cvcistats {fit.computed_by}."
+    return " ".join([*sentences, software])
 
 
 def references(paragraph: str) -> list[str]:

@@ -26,6 +26,8 @@ def summary_notes(fit: Fit, test: SpecifiedTest) -> list[Note]:
             *_tipping_notes(fit, test),
             *_table_notes(fit),
         ]
+    if versions := verdicts.other_version(fit):
+        reading.append(Note(versions))
     return sorted([*reading, *test.doubts(fit), *fit.notes], key=lambda note: not note.is_doubt)
 
 

@@ -13,6 +13,7 @@ from cvcistats._fitting.fit import Fit
 from cvcistats._report.effects import bounded_bias, shown
 from cvcistats._report.numbers import percent, stated_pvalue
 from cvcistats._report.specified import SpecifiedTest
+from cvcistats._version import __version__
 
 
 def is_a_question(fit: Fit, test: SpecifiedTest) -> bool:
@@ -106,3 +107,13 @@ def tipping_note(fit: Fit, tipping: float, is_significant_alone: bool) -> Note:
             else "not significant",
         )
     return Note(text, "See bias_bounds().")
+
+
+def other_version(fit: Fit) -> str:
+    """Return which release did what, if another one made the fit, and otherwise nothing."""
+    if fit.computed_by == __version__:
+        return ""
+    return (
+        f"The estimates and their variances are from cvcistats {fit.computed_by}. Version "
+        f"{__version__} worked out the intervals and tests from them."
+    )

@@ -117,7 +117,8 @@ class CVCIResults(EffectResults, CoefficientResults, PersistentResults, FigureRe
         -------
         str
             Strict JSON with a `format_version`, in which a number that is not finite is null. It
-            holds no individual's data.
+            holds no individual's data. `cvcistats_version` is the version that made the fit, and
+            `written_by` the one that made the JSON.
         """
         specified = self._checked(SpecifiedTest(alpha, alternative, margin, max_bias, max_alpha))
         inference, test = None, self._fit.test

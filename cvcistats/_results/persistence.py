@@ -20,6 +20,8 @@ from cvcistats._results.storage.model_record import ModelRecord
 from cvcistats._results.storage.pickles import from_state, to_state
 from cvcistats._results.storage.records import as_dict, from_dict
 
+_UNRECORDED_VERSION = "0.1.0"  # that of every release which did not store `computed_by`
+
 
 class PersistentResults:
     def __init__(self, model: Any, fit: Fit) -> None:
@@ -72,7 +74,7 @@ class PersistentResults:
         Returns
         -------
         CVCIResults
-            The result as it was saved.
+            The result as it was saved. Its JSON and its report name the version that fitted it.
         """
         source = checked_path(path)
         if not source.is_file():
@@ -124,10 +126,14 @@ class PersistentResults:
 
     def _record(self) -> tuple[dict[str, Any], dict[str, Any]]:
         stored = self._data.stored(self._fit.by_row.columns if self._fit.by_row else ())
-        return {"fit": as_dict(self._fit), "model": as_dict(stored.record)}, stored.carried
+        fit = as_dict(self._fit)
+        # The version stands beside the fit, where older readers of this format pass over it.
+        record = {"computed_by": fit.pop("computed_by"), "fit": fit}
+        return record | {"model": as_dict(stored.record)}, stored.carried
 
     def _restore(self, record: dict[str, Any], carried: dict[str, Any]) -> None:
         stored, fit = from_dict(ModelRecord, record["model"]), from_dict(Fit, record["fit"])
+        fit = replace(fit, computed_by=record.get("computed_by", _UNRECORDED_VERSION))
         curves, about = fit.curves, fit.description
         if not stored.is_vetted and curves and curves.balance is not None and len(curves.balance):
             n_obs = min(source.n_rows for source in fit.sources if source.published is None)

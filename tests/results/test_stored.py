@@ -9,6 +9,7 @@ import json
 import lzma
 import pickle
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import kinds_of_fit
@@ -16,8 +17,11 @@ import numpy as np
 import pytest
 from kinds_of_fit import RELEASED_WITH_FORMAT_1, figures, leaves, predictions, tables
 from numpy.testing import assert_allclose
+from samples import notes, pair, quick
 
-from cvcistats import CVCIError, CVCIResults
+from cvcistats import CVCIError, CVCIResults, __version__
+from cvcistats._report.methods import methods_paragraph
+from cvcistats._report.specified import SpecifiedTest
 from cvcistats._results.storage import format_1
 
 STORED = Path(__file__).parents[1] / "data" / "stored" / "format_1"
@@ -35,7 +39,7 @@ def opened(name):
 def assert_has(found, stored):
     """Later releases may add keys, and so may scikit-learn to a learner's settings."""
     found, stored = leaves(found), leaves(stored)
-    kept = [key for key in stored if "version" not in key and " at 0x" not in str(stored[key])]
+    kept = [key for key in stored if "written_by" not in key and " at 0x" not in str(stored[key])]
     assert {key: found[key] for key in kept} == pytest.approx({key: stored[key] for key in kept})
 
 
@@ -66,6 +70,28 @@ def test_a_file_and_a_pickle_of_a_later_format_open_whole(path):
     assert str(bare.summary()) == str(pickled.summary())
     assert predictions(bare) == pytest.approx(stored["predict"])
     assert kinds_of_fit.fit(path.stem).ate == pytest.approx(stored["json"]["ate"], abs=1e-8)
+
+
+@pytest.mark.parametrize("path", [None, LATER[0], LATER[-1]], ids=["1", "2", "3"])
+def test_an_older_fit_keeps_its_version_when_it_is_saved_again(path, tmp_path):
+    res = opened("default") if path is None else CVCIResults.load(path.with_suffix(".cvci"))
+    res.save(tmp_path / "fit", remove_data=True)
+    for each in res, CVCIResults.load(tmp_path / "fit"), pickle.loads(pickle.dumps(res)):
+        record = json.loads(each.to_json())
+        assert (record["cvcistats_version"], record["written_by"]) == ("0.1.0", __version__)
+    again = res.model.fit(n_repeats=1, n_boot=0)
+    assert json.loads(again.to_json())["cvcistats_version"] == __version__
+
+
+def test_the_summary_and_the_methods_name_another_version_that_made_the_fit():
+    res = quick(*pair())
+    assert "from cvcistats" not in notes(res)
+    assert f"used cvcistats {__version__}." in methods_paragraph(res._fit, SpecifiedTest())
+    res._fit = replace(res._fit, computed_by="0.0.7")
+    res = pickle.loads(pickle.dumps(res))
+    for text in notes(res), methods_paragraph(res._fit, SpecifiedTest()):
+        assert f"are from cvcistats 0.0.7. Version {__version__} worked out" in text
+        assert "used cvcistats" not in text
 
 
 def test_format_1_keeps_the_columns_that_it_had():
