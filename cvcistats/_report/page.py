@@ -17,6 +17,7 @@ from cvcistats._report import narrative, page_tables
 from cvcistats._report.fonts import MISSING_GLYPH, lend_fonts
 from cvcistats._report.methods import methods_paragraph, references
 from cvcistats._report.page_tables import paragraph
+from cvcistats._report.repeated_notes import without_repeats
 from cvcistats._report.specified import SpecifiedTest
 from cvcistats._report.tables import TextSafeSummary
 from cvcistats._report.verdicts import one_sided_caution
@@ -39,7 +40,7 @@ def report_page(
     test: SpecifiedTest,
 ) -> str:
     """Return the page. Only its last section, which has the summary, speaks Python."""
-    notes, caution = [*test.doubts(fit), *fit.notes], one_sided_caution(fit, test)
+    notes, caution = [*test.doubts(fit), *without_repeats(fit)], one_sided_caution(fit, test)
     doubts, remarks = (
         [plain(x) for x in notes if x.is_doubt == wanted] for wanted in (True, False)
     )

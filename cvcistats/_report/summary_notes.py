@@ -11,6 +11,7 @@ from cvcistats._fitting.fit import Fit
 from cvcistats._report import verdicts
 from cvcistats._report.effects import bounded_bias, contradiction
 from cvcistats._report.numbers import percent, stated_pvalue
+from cvcistats._report.repeated_notes import without_repeats
 from cvcistats._report.specified import SpecifiedTest
 
 
@@ -28,7 +29,8 @@ def summary_notes(fit: Fit, test: SpecifiedTest) -> list[Note]:
         ]
     if versions := verdicts.other_version(fit):
         reading.append(Note(versions))
-    return sorted([*reading, *test.doubts(fit), *fit.notes], key=lambda note: not note.is_doubt)
+    notes = [*reading, *test.doubts(fit), *without_repeats(fit)]
+    return sorted(notes, key=lambda note: not note.is_doubt)
 
 
 def shows_rows_gained(fit: Fit) -> bool:
