@@ -18,6 +18,7 @@ FEWEST_ROWS = 4
 
 
 def checked_trial(
+    *,
     effect: object,
     sd: object,
     n_exp: object,

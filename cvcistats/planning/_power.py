@@ -89,17 +89,17 @@ def power(
     {'experiment': 0.68, 'robust': 0.68, 'bounded': 0.83}
     """
     trial = checked_trial(
-        effect,
-        sd,
-        n_exp,
-        n_obs,
-        external,
-        share_treated,
-        r2,
-        max_bias,
-        max_alpha,
-        alpha,
-        alternative,
+        effect=effect,
+        sd=sd,
+        n_exp=n_exp,
+        n_obs=n_obs,
+        external=external,
+        share_treated=share_treated,
+        r2=r2,
+        max_bias=max_bias,
+        max_alpha=max_alpha,
+        alpha=alpha,
+        alternative=alternative,
     )
     if biases is None:
         reach = 4 * math.sqrt(trial.covariance[0, 0]) if n_obs else 0
@@ -160,17 +160,17 @@ def sample_size(
     (199, 138)
     """
     trial = checked_trial(
-        effect,
-        sd,
-        FEWEST_ROWS,
-        n_obs,
-        external,
-        share_treated,
-        r2,
-        max_bias,
-        max_alpha,
-        alpha,
-        alternative,
+        effect=effect,
+        sd=sd,
+        n_exp=FEWEST_ROWS,
+        n_obs=n_obs,
+        external=external,
+        share_treated=share_treated,
+        r2=r2,
+        max_bias=max_bias,
+        max_alpha=max_alpha,
+        alpha=alpha,
+        alternative=alternative,
     )
     checked_number("power", power, alpha, 1)
     if not effect or {"larger": effect < 0, "smaller": effect > 0}.get(alternative):
@@ -244,17 +244,17 @@ def plot_power(
             raise CVCIError("plot_power needs numbers, or the table that power returns.")
         return power_plot.plot_power(effect, max_bias, max_alpha, ax)
     trial = checked_trial(
-        effect,
-        sd,
-        n_exp,
-        n_obs,
-        external,
-        share_treated,
-        r2,
-        max_bias,
-        max_alpha,
-        alpha,
-        alternative,
+        effect=effect,
+        sd=sd,
+        n_exp=n_exp,
+        n_obs=n_obs,
+        external=external,
+        share_treated=share_treated,
+        r2=r2,
+        max_bias=max_bias,
+        max_alpha=max_alpha,
+        alpha=alpha,
+        alternative=alternative,
     )
     bound = max_bias if max_bias is not None and math.isfinite(max_bias) else 0
     reach = max(4 * math.sqrt(trial.covariance[0, 0]), 1.5 * bound)
