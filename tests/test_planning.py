@@ -163,6 +163,13 @@ def test_a_survival_plan_has_the_variance_of_coxs_model():
     assert variances.sum() < 0.95 / information
 
 
+def test_an_arm_of_under_two_rows_has_no_plan():
+    for function in planning.power, planning.plot_power:
+        with pytest.raises(CVCIError, match="at least 400 rows"):
+            function(0.4, 1, 399, share_treated=0.995)
+    assert planning.power(0.4, 1, 400, share_treated=0.995)["power"].between(0.02, 0.1).all()
+
+
 def test_mistaken_outcomes():
     for name, call in (
         ("p_treated", lambda: planning.binary(15, 0.3)),
@@ -232,6 +239,7 @@ def test_the_plot_draws_the_table():
         {"sd": (1, 0)},
         {"sd": (1, 2, 3)},
         {"sd": "12"},
+        {"max_bias": np.array([0.1, 0.2])},
         {"max_alpha": 0.1},
         {"max_alpha": 0.01, "max_bias": 0.1},
     ],

@@ -36,7 +36,7 @@ def checked_trial(
     check_alpha(alpha)
     if alternative != "two-sided" and alpha >= 0.5:
         raise CVCIError(f"A one-sided alpha must be below 0.5, not {alpha!r}.")
-    if max_bias is not None and max_bias != math.inf:
+    if max_bias is not None and not (isinstance(max_bias, Real) and max_bias == math.inf):
         checked_number("max_bias", max_bias, 0, has_least=True)
     check_cap(max_alpha, alpha, has_bound=max_bias is not None)
     return PlannedTrial(

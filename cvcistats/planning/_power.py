@@ -178,8 +178,7 @@ def sample_size(
             f"No trial has power against effect={effect:g} with alternative={alternative!r}. "
             "Change the effect's sign, or the alternative."
         )
-    # Each arm needs two rows for a variance.
-    too_few = max(FEWEST_ROWS, math.ceil(2 / min(share_treated, 1 - share_treated) - 1e-9)) - 1
+    too_few = _fewest_rows(share_treated) - 1
     # A tiny trial with a binary outcome can have power by accident, so the search starts higher.
     enough = max(too_few + 1, _FEWEST_CHECKED_ROWS)
     while replace(trial, n_exp=enough).planned_power() < power:
@@ -263,6 +262,11 @@ def plot_power(
     )
 
 
+def _fewest_rows(share_treated: float) -> int:
+    """Return the size at which each arm has the two rows that a variance needs."""
+    return math.ceil(2 / min(share_treated, 1 - share_treated) - 1e-9)
+
+
 def _warn_if_small(n_exp: float) -> None:
     if n_exp < _FEWEST_CHECKED_ROWS:
         warn(
@@ -272,6 +276,11 @@ def _warn_if_small(n_exp: float) -> None:
 
 
 def _table(trial: PlannedTrial, biases: "NDArray[np.float64]") -> pd.DataFrame:
+    if trial.n_exp < (fewest := _fewest_rows(trial.share_treated)):
+        raise CVCIError(
+            f"n_exp={trial.n_exp:g} with share_treated={trial.share_treated:g} leaves an arm fewer "
+            f"than two rows, and so no variance. That share needs at least {fewest:,} rows."
+        )
     _warn_if_small(trial.n_exp)
     frames = [
         pd.DataFrame({"obs_bias": biases, "method": method, **columns})
