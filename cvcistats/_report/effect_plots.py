@@ -63,7 +63,7 @@ def plot_tipping(
     ax.axhline(
         shown(fit, value), color="black", linewidth=0.8, label=f"Null: {shown(fit, value):.4g}"
     )
-    whose = "Observed gap" if len(fit.sources) == 1 else "Gap of the sources' mean by precision"
+    whose = "Observed gap" if len(fit.sources) == 1 else "Gap of the sources' mean\nby precision"
     label = f"{whose}: {_size(fit, gap)}"
     ax.axvline(gap, color=COLOURS["observational"], linestyle="-.", label=label)
     if np.isfinite(tipping):
@@ -89,11 +89,17 @@ def _size(fit: Fit, bias: float) -> str:
     )
 
 
+def balance_height(table: pd.DataFrame) -> float:
+    """Return the figure's height in inches."""
+    n_covariates = table.index.get_level_values("covariate").nunique()
+    return 1.9 + 0.28 * min(n_covariates, _MOST_COVARIATES)
+
+
 def plot_balance(table: pd.DataFrame, ax: "Axes | None") -> "Figure":
     has_sources = table.index.nlevels > 1
     sizes = table["std_diff"].abs().groupby(level="covariate", sort=False).max()
     order = sizes.sort_values(ascending=False, kind="stable").index[:_MOST_COVARIATES]
-    figure, ax = canvas(ax, height=1.9 + 0.28 * len(order))
+    figure, ax = canvas(ax, balance_height(table))
     parts = table.groupby(level="source", sort=False) if has_sources else [("Observational", table)]
     for index, (source, part) in enumerate(parts):
         part = (part.droplevel("source") if has_sources else part).reindex(order)

@@ -268,10 +268,9 @@ class FigureResults(ABC):
             caption = f"{curves} curves, and the numbers at risk."
             yield caption, survival_height(study), partial(plot_survival, study)
         if balance is not None:
-            n_covariates = min(balance.index.get_level_values("covariate").nunique(), 40)
             yield (
                 "How far the covariates' means are from the trial's.",
-                1.9 + 0.28 * n_covariates,
+                effect_plots.balance_height(balance),
                 partial(effect_plots.plot_balance, balance),
             )
         null = test.null(fit.description.is_ratio)
