@@ -272,9 +272,9 @@ def _parser() -> _Parser:
 
     add = parser.group("output")
     add("--format", choices=list(FORMATS.values()), help="default: by --output's ending, else text")
-    add("--output", type=Path, metavar="FILE", help="write the report here, not to the terminal")
+    add("--output", type=Path, metavar="FILE", help="write the summary here, not to the terminal")
     add("--alpha", type=float, default=0.05, help="one minus the intervals' level (default 0.05)")
-    add("--alternative", default="two-sided", help="or larger or smaller, for a one-sided test")
+    add("--alternative", default="two-sided", help="two-sided (default), larger or smaller")
     add(
         "--margin",
         type=float,

@@ -40,17 +40,17 @@ def run(arguments: argparse.Namespace) -> None:
     _check_outputs(arguments)
     results = _combined(arguments) if isinstance(arguments.exp, Printed) else _fitted(arguments)
 
-    report = _report(results, output_format, test) + "\n"
+    summary = _summary(results, output_format, test) + "\n"
     files = {arguments.plot: _figure(results, arguments.plot.suffix[1:])} if arguments.plot else {}
     if arguments.report:
         files[arguments.report] = results._page(test).encode()
     if arguments.output:
         marker = '<meta charset="utf-8">\n' if output_format == "html" else ""
-        files[arguments.output] = (marker + report).encode()
+        files[arguments.output] = (marker + summary).encode()
     for path, contents in files.items():
         write_whole(path, methodcaller("write", contents))
     if not arguments.output:
-        sys.stdout.write(report)
+        sys.stdout.write(summary)
         sys.stdout.flush()
 
 
@@ -127,7 +127,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         taken.append(path.resolve())
 
 
-def _report(results: CVCIResults, output_format: str, test: SpecifiedTest) -> str:
+def _summary(results: CVCIResults, output_format: str, test: SpecifiedTest) -> str:
     if output_format == "json":
         return results.to_json(**vars(test))
     return str(getattr(results.summary(**vars(test)), f"as_{output_format}")())

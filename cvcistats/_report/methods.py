@@ -98,7 +98,7 @@ def _times(fit: Fit) -> Iterator[str]:
         if fit.subgroups is not None:
             yield "It was fitted in each subgroup, and the overall ratio is their geometric mean."
     elif not is_adjusted:
-        yield f"Censored times were replaced by pseudo-values of the {curve} estimator."
+        yield f"Every time, censored or not, was replaced by its {curve} pseudo-value."
     if not is_adjusted:
         yield "Censoring was assumed to be independent of the outcome within each arm and source."
         return
