@@ -36,10 +36,46 @@ def as_python(code: str, keeps_masks: bool = True, numbers: Container[str] = ())
             word = "@"  # which Python has to spare, and which binds about as tightly
         pieces += [code[start : token.start()], _IS_NA if word == "is.na" else word]
         start = token.end()
-    tree = _RowByRow().visit(ast.parse("".join([*pieces, code[start:]]).strip(), mode="eval"))
+    python = "".join([*pieces, code[start:]]).strip()
+    tree = _RowByRow().visit(_parsed_as_in_r(python, mask_quotes(code)))
     if any(column_named(node) == _IS_NA for node in ast.walk(tree)):
         raise SyntaxError("is.na() takes one column, as in is.na(a) | is.na(b)")
     return unparsed(tree)
+
+
+def _parsed_as_in_r(python: str, written: str) -> ast.AST:
+    """Return the tree with %in% applied before any comparison, as R applies it.
+
+    R also applies %in% and %% before arithmetic. Few people expect that, so it needs brackets.
+    """
+    tree, text = ast.parse(python, mode="eval"), python.encode()
+
+    def check(side: ast.expr, sign: str, *looser: type) -> None:
+        if not (isinstance(side, ast.BinOp) and isinstance(side.op, looser)):
+            return
+        before, after = text[: side.col_offset].rstrip(), text[side.end_col_offset :].lstrip()
+        is_bracketed = before.endswith(b"(") and after.startswith(b")")
+        # R's reading of `year - 1 %in% years` makes no sense, so nobody can mean it.
+        is_senseless = isinstance(side.right, ast.Constant) and after.startswith((b"in ", b"%"))
+        if not (is_bracketed or is_senseless):
+            raise SyntaxError(f"R applies {sign} before the arithmetic beside it, so add brackets")
+
+    for node in ast.walk(tree):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mod) and "%%" in written:
+            check(node.left, "%%", ast.Mult, ast.Div)
+        elif isinstance(node, ast.Compare) and "%in%" in written:
+            sides, others = [node.left], []
+            for operator, right in zip(node.ops, node.comparators, strict=True):
+                if isinstance(operator, ast.In):
+                    for side in sides[-1], right:
+                        check(side, "%in%", ast.Add, ast.Sub, ast.Mult, ast.Div)
+                    sides[-1] = ast.Compare(sides[-1], [operator], [right])
+                else:
+                    sides.append(right)
+                    others.append(operator)
+            if others:
+                node.left, node.comparators, node.ops = sides[0], sides[1:], others
+    return tree
 
 
 def unparsed(tree: ast.expr) -> str:
