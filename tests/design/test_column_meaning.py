@@ -284,3 +284,16 @@ def test_the_observational_end_is_least_squares_or_refused(dtypes, terms, outcom
     floats = OBS.astype(dict.fromkeys(["a", "b", "k", "small"], float))
     plain = f"I(1.0 * {outcome}) ~ treat + {' + '.join(map(TERMS.get, terms))}"
     assert res.ate == pytest.approx(smf.ols(plain, floats).fit().params["treat"], abs=1e-7)
+
+
+@both_engines
+@pytest.mark.parametrize("columns", [["k", "rank", "event"], ["x", "z", "w"], ["x", "k", "a", "z"]])
+def test_pmin_and_pmax_take_any_number_of_columns(columns, engine):
+    assert_term_is(f"pmax({', '.join(columns)})", OBS[columns].max(axis=1), engine=engine)
+    assert_term_is(f"pmin({', '.join(columns)})", OBS[columns].min(axis=1), engine=engine)
+
+
+@pytest.mark.parametrize("term", ["np.add(k, rank, small)", "np.logical_or(a, b, k)", "log(w, k)"])
+def test_a_further_argument_is_not_taken_for_the_output(term):
+    with pytest.raises(CVCIError, match="too many arguments"):
+        quick(EXP, OBS, f"y ~ treat + {term}")

@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
@@ -44,6 +45,11 @@ def arithmetic(name: str, *operands: Any) -> Any:
 
 
 def ufunc(function: np.ufunc, *operands: Any) -> Any:
+    """Apply a function of NumPy's, which would take an operand too many for its output."""
+    if len(operands) > function.nin:
+        if function not in (np.minimum, np.maximum):  # R's pmin and pmax take any number
+            raise TypeError(f"{function.__name__}() has too many arguments.")
+        return reduce(function, operands)
     if function in _ARITHMETIC_UFUNCS:
         return arithmetic(_ARITHMETIC_UFUNCS[function], *operands)
     if function is np.square:

@@ -217,8 +217,8 @@ class Rewriter:
         if any(isinstance(argument, ast.Starred) for argument in node.args):
             return None
         is_plain = all(self._is_float(x) or not reads_any(x, self.columns) for x in node.args)
-        if isinstance(named_object(node.func, self.names), np.ufunc):
-            if is_plain or node.keywords:
+        if isinstance(function := named_object(node.func, self.names), np.ufunc):
+            if (is_plain and len(node.args) <= function.nin) or node.keywords:
                 return None
             return lambda new: _operation("ufunc", new.func, *new.args)
         integers = tuple(place for place, x in enumerate(node.args) if self._is_integer(x))
