@@ -261,3 +261,15 @@ def test_the_gaps_in_a_cdisc_flag_mean_no_in_new_rows(term):
     expected = quick(EXP, OBS, "y ~ treat + flag").predict(OBS)
     for rows in OBS, OBS[~OBS["flag"]]:
         assert res.predict(flagged(rows)).tolist() == pytest.approx(expected[rows.index].tolist())
+
+
+@pytest.mark.parametrize("convert", [dict, pa.table, pa.record_batch, pl.DataFrame])
+def test_long_cluster_ids_with_gaps_stay_apart(convert):
+    def fitted(first_id, as_table):
+        tables = []
+        for frame in EXP, OBS:
+            ids = [None, *(first_id + 300 * x for x in frame["cluster"].tolist()[1:])]
+            tables.append(as_table(frame[["y", "treat"]].to_dict("list") | {"id": ids}))
+        return quick(*tables, "y ~ treat", groups="id").ate_conf_int()
+
+    assert fitted(9 * 10**18, convert) == pytest.approx(fitted(0, pd.DataFrame))

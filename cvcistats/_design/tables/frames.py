@@ -9,6 +9,7 @@ import pandas as pd
 from cvcistats._core.errors import CVCIError, Message, Note, listing, reason_of
 from cvcistats._core.phrases import joined
 from cvcistats._files import read_table
+from cvcistats._files.spelling import LARGEST_EXACT_INTEGER
 
 
 def is_dask(data: Any) -> bool:
@@ -82,15 +83,17 @@ def _convert(data: Any, source: str) -> pd.DataFrame:
         frame = data.collect() if hasattr(data, "collect") else data
         return pd.DataFrame({column.name: _from_polars(column) for column in frame.get_columns()})
     if hasattr(data, "to_pandas"):
-        return pd.DataFrame(data.to_pandas())
+        arrays = {x: data.column(i) for i, x in enumerate(getattr(data, "column_names", ()))}
+        return _with_long_integers(pd.DataFrame(data.to_pandas()), arrays)
     if isinstance(data, Mapping):
         try:
             # By position: Series with different indexes would be aligned and padded.
-            return pd.DataFrame({name: getattr(x, "array", x) for name, x in data.items()})
+            frame = pd.DataFrame({name: getattr(x, "array", x) for name, x in data.items()})
         except ValueError as error:
             raise Message(
                 "{source} must hold one-dimensional columns of one length: {error}."
             ).error(source=source, error=error) from error
+        return _with_long_integers(frame, data)
     if getattr(getattr(data, "dtype", None), "names", None):
         return pd.DataFrame(data)
     given = "missing" if data is None else f"a {type(data).__name__}"
@@ -98,6 +101,17 @@ def _convert(data: Any, source: str) -> pd.DataFrame:
         "{source} is {given}. Pass a pandas, polars or Arrow table, a dict of columns or a path, "
         "as in cvci({formula_obs}, {formula_exp}, {data_exp}, {data_obs})."
     ).error(source=source, given=given)
+
+
+def _with_long_integers(frame: pd.DataFrame, given: Mapping[Any, Any]) -> pd.DataFrame:
+    """Return the frame with the digits of long IDs, which pandas makes floats if one is missing."""
+    for name, values in given.items():
+        column = frame.get(name)
+        has_gaps = isinstance(column, pd.Series) and column.dtype == float and column.hasnans
+        if has_gaps and frame[name].abs().max() >= LARGEST_EXACT_INTEGER:
+            exact = pd.array(values.to_pylist() if hasattr(values, "to_pylist") else list(values))
+            frame[name] = exact if exact.dtype.kind in "iu" else frame[name]
+    return frame
 
 
 def _from_polars(column: Any) -> Any:
