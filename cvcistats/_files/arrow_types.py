@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from cvcistats._files.header import refuse_duplicates
+from cvcistats._files.orders import common_order
 from cvcistats._files.source import Source
 from cvcistats._files.spelling import LARGEST_EXACT_INTEGER
 
@@ -28,9 +29,12 @@ def pandas_dtype(kind: Any, pieces: Iterable[Any], source: Source) -> Any:
     if types.is_boolean(kind):
         return "boolean" if any(piece.null_count for piece in pieces) else None
     if types.is_dictionary(kind):
-        levels = [c.dictionary.to_pandas() for piece in pieces for c in piece.chunks]
-        categories = pd.concat(levels).dropna().drop_duplicates() if levels else []
-        return pd.CategoricalDtype(pd.Index(categories), kind.ordered)
+        levels = [c.dictionary.to_pandas().dropna() for piece in pieces for c in piece.chunks]
+        categories = pd.Index(pd.concat(levels).drop_duplicates() if levels else [])
+        order = common_order([x.tolist() for x in levels]) if kind.ordered else None
+        if order is None:
+            return pd.CategoricalDtype(categories)
+        return pd.CategoricalDtype(pd.Index(order, dtype=categories.dtype), ordered=True)
     is_decimal = types.is_decimal(kind)
     if not (types.is_integer(kind) or (is_decimal and kind.scale == 0)):
         return "float64" if is_decimal else None

@@ -99,3 +99,22 @@ def test_tables_that_keep_deleted_rows_are_refused(tmp_path, log, folder):
     (tmp_path / "table" / log).touch()
     with pytest.raises(CVCIError, match="include deleted rows"):
         describe_parquet(tmp_path / folder)
+
+
+@pytest.mark.parametrize(
+    ("parts", "is_known"),
+    [
+        ([["low", "high"], ["low", "mid", "high"]], True),
+        ([["mid", "high"], ["low", "mid"]], True),
+        ([["low", "high"], ["low", "mid"]], False),
+        ([["high", "mid", "low"], ["low", "mid", "high"]], False),
+    ],
+)
+def test_parts_with_their_own_categories_have_one_order_or_none(tmp_path, parts, is_known):
+    for number, levels in enumerate(parts):
+        stage = pd.Categorical(levels, levels, ordered=True)
+        pd.DataFrame({"stage": stage}).to_parquet(tmp_path / f"{number}.parquet")
+    stage = assert_pieces_make_the_whole(tmp_path)["stage"]
+    assert stage.tolist() == parts[0] + parts[1]
+    assert stage.cat.ordered == is_known
+    assert not is_known or list(stage.cat.categories) == ["low", "mid", "high"]

@@ -20,6 +20,7 @@ from cvcistats._core.rows import Array
 from cvcistats._design.formulas.dates import Dates, dates_among
 from cvcistats._design.formulas.formula import Use
 from cvcistats._design.formulas.operations import ColumnType
+from cvcistats._files.orders import common_order
 
 _LOOKS_NUMERIC = re.compile(r"\s*[-+−]?[$€£]?\s*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%€]?\s*")
 _FEW_DATES = 20  # so few are the waves of a study, and make a sound factor
@@ -161,7 +162,7 @@ def ordered_levels(found: Sequence[Contents]) -> tuple[Any, ...]:
     return tuple(dict.fromkeys([*declared, *rest]))
 
 
-def column_type(found: Sequence[Contents], codes: Mapping[Any, Any]) -> ColumnType:
+def _column_type(found: Sequence[Contents], codes: Mapping[Any, Any]) -> ColumnType:
     """Return what an expression must know of a column, given the codes of any value labels."""
     kinds, numbers = {c.kind for c in found}, {c.number for c in found}
     if kinds == {"flag"}:
@@ -171,11 +172,9 @@ def column_type(found: Sequence[Contents], codes: Mapping[Any, Any]) -> ColumnTy
             return ColumnType("float")
         return ColumnType("long" if "long" in numbers else "integer")
     orders = [contents.declared for contents in found if contents.is_ordered]
-    order = max(orders, key=len, default=())
-    is_ordered = bool(orders) and all(
-        each == order or each == tuple(filter(set(each).__contains__, order)) for each in orders
-    )
-    if not is_ordered:
+    order = common_order(orders) if orders else None
+    is_ordered = order is not None
+    if order is None:
         order = tuple(dict.fromkeys(level for contents in found for level in contents.declared))
     # Codes outlive a later change to the column, since pandas copies a frame's attributes.
     has_codes = all(level in codes for level in found[0].levels)
@@ -187,7 +186,7 @@ def choose_coding(
 ) -> Coding:
     """Return the coding of a column, given its contents in each part of the data."""
     where, kinds = column_of(name, source), {contents.kind for contents in found}
-    read_as = column_type(found, codes) if uses - {Use.BARE, Use.FACTOR} else ColumnType()
+    read_as = _column_type(found, codes) if uses - {Use.BARE, Use.FACTOR} else ColumnType()
     if uses != {Use.FACTOR}:
         if kinds <= {"number", "flag"}:
             return Coding("flag" if kinds == {"flag"} else "number", type=read_as)
