@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import pair, quick
+from samples import notes, pair, quick
 
 from cvcistats import CVCI, CVCIError
 from cvcistats._design.tables import partitions
@@ -135,3 +135,11 @@ def test_numbers_keep_their_cluster_beside_text():
 def test_long_ids_that_lost_their_digits_are_refused():
     with pytest.raises(CVCIError, match="'id' of data_obs holds long integers"):
         keys_in_partitions(LONG, LONG.astype(float))
+
+
+def test_the_summary_of_a_large_table_says_that_its_flags_were_filled(tmp_path, monkeypatch):
+    monkeypatch.setattr(partitions, "_MOST_LOADED_CELLS", 0)
+    OBS.assign(smokes=(OBS["z"] > 0).map({True: "yes"})).to_parquet(tmp_path / "obs.parquet")
+    res = quick(EXP, tmp_path / "obs.parquet", "y ~ treat + smokes", "y ~ treat")
+    assert res.ate_obs == pytest.approx(quick(EXP, OBS, "y ~ treat + I(z > 0)").ate_obs)
+    assert "The gaps in the flag 'smokes' of data_obs are read as no." in notes(res)

@@ -22,6 +22,7 @@ from cvcistats._design.tables.table import MemoryTable, Table
 from cvcistats._files.flags import blanks_read
 
 _FILLED = Message("The gaps in the flag {name!r} of {source} are read as not 'Y': {count:,}.")
+_READ_AS_NO = Message("The gaps in the flag {name!r} of {source} are read as no.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +45,8 @@ class Opened:
         )
         codes = value_codes(table.frame)
         if isinstance(table, PartitionedTable):
-            blanks, notes = dict(table.blanks), []
+            blanks = dict(table.blanks)
+            notes = [_READ_AS_NO.note(name=name, source=source) for name in blanks]
             table, gaps = with_named_flags(table)
         else:
             assert table.frame is not None
