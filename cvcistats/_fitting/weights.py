@@ -14,10 +14,11 @@ from cvcistats._core.units import Buckets, Draws, Influence, Units
 from cvcistats._design import derived
 from cvcistats._design.adjustments.transport import membership_rows, target_rows
 from cvcistats._design.common import complete_covariates
-from cvcistats._design.covariates import further_covariates
+from cvcistats._design.covariates import covariate_uses, further_covariates
 from cvcistats._design.experiment import Experiment
 from cvcistats._design.formulas.formula import Scope
 from cvcistats._design.study import Study
+from cvcistats._design.tables.reader import Reader
 from cvcistats._experimental.outcome import Regression
 from cvcistats._experimental.transport import TargetPredictions
 from cvcistats._experimental.weighting import InverseChance, Weighting, treated_share
@@ -68,6 +69,7 @@ def make_weighting(
         response = InverseChance(_response_rows(study), units)
         weighting = replace(weighting, response=response)
         notes += diagnostics.response_notes(rows, 1 / response(original)[0])
+        notes += _unmodelled_notes(study)
     if study.spec.target == "obs":
         odds, odds_notes = _source_odds(study, units, buckets)
         weighting = replace(weighting, odds=odds)
@@ -86,14 +88,30 @@ def _response_rows(study: Study) -> Rows:
     """Return the rows of a model of being observed, with terms for each arm that lost any."""
     rows, observed = study.rows, study.rows.is_observed
     own = rows.design[:, ~rows.contrast.any(axis=0)]
-    # Of the sources' covariates only the first table's count, which fixes users' results.
-    readers = [study.exp.reader, *(source.cohort.reader for source in study.tables[:1])]
+    readers = _readers(study)[:2]  # a later table's covariates would change users' estimates
     covariates = np.column_stack(
         [np.ones(len(rows)), own, *further_covariates(study.exp.frame, readers)]
     )
     arms = [rows.treated == arm for arm in np.unique(rows.treated[~observed])]
     modelled = _modelling(rows, observed, np.hstack([covariates * x[:, None] for x in arms]))
     return replace(modelled, weights=rows.weights * np.any(arms, axis=0))
+
+
+def _readers(study: Study) -> list[Reader]:
+    return [study.exp.reader, *(source.cohort.reader for source in study.tables)]
+
+
+def _unmodelled_notes(study: Study) -> list[Note]:
+    """Return a doubt if the model of being observed lacks a covariate of a later table's."""
+    readers = _readers(study)
+    modelled = covariate_uses(readers[:2])
+    names = [x for x in covariate_uses(readers) if x in study.exp.frame and x not in modelled]
+    note = Message(
+        "The chance of an outcome in {data_exp} is modelled without {names}, since only the "
+        "covariates of {formula_exp} and of the first table's formula count.",
+        "If the loss may depend on them, add them to {formula_exp}.",
+    ).doubt(names=listing(names))
+    return [note] if names else []
 
 
 @dataclass(frozen=True)

@@ -109,3 +109,17 @@ def test_a_borrowed_arm_is_corrected_as_in_the_experiment(correction, kind):
         )
     assert res.ate_obs == pytest.approx(0.5 + 0.8 * shift, abs=3 * res.sources["std_err"].iloc[0])
     assert res.sources["std_err"].iloc[0] < 0.04
+
+
+def test_a_later_tables_covariate_is_not_left_out_of_the_chances_in_silence():
+    exp, obs = with_losses(500)
+    formulas, other = {"a": "y ~ treat + x", "b": "y ~ treat"}, pair(1)[1]
+    options = {"missing": "adjust", "method": "ipw"}
+    chances = smf.logit("seen ~ treat * x", exp.assign(seen=1 * exp["y"].notna())).fit(disp=0)
+    expected = smf.wls("y ~ treat", exp, weights=1 / chances.predict(exp)).fit().params["treat"]
+    res = quick(exp, {"a": obs, "b": other}, formulas, "y ~ treat", **options)
+    assert res.ate_exp == pytest.approx(expected)
+    with pytest.warns(CVCIWarning, match="modelled without 'x'.*add them to formula_exp"):
+        quick(exp, {"b": other, "a": obs}, formulas, "y ~ treat", **options)
+    res = quick(exp, {"b": other, "a": obs}, formulas, "y ~ treat + x", **options)
+    assert res.ate_exp == pytest.approx(expected)
