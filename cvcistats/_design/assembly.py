@@ -53,7 +53,7 @@ def _study(spec: ModelSpec, opened: list[Prepared], given: dict[str, Any], scope
     if family is not None:
         study = _study(replace(spec, family=family), opened, given, scope)
         return replace(study, notes=[*study.notes, *rate_notes])
-    notes += rate_notes
+    notes += [*rate_notes, *spec.key_notes([cohort.name for cohort in cohorts])]
 
     for cohort, table in zip(cohorts, tables[1:], strict=True):
         notes += outcome_scale_notes(exp.reader.formula, cohort.reader.formula)

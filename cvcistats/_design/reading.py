@@ -112,7 +112,8 @@ def _check_columns(spec: ModelSpec, table: Prepared, tables: list[Prepared]) -> 
                 for x in tables
                 if (own := spec.setting(role, x.name)) in x.opened.table.columns
             }
-            advice = "If it has no {role}, pass {having}." if having else ""
+            is_clear = len(tables) == 2 or not any(x.name in ("exp", "obs") for x in tables)
+            advice = "If it has no {role}, pass {having}." if having and is_clear else ""
             raise Message("{lacking}", advice).error(
                 lacking=reason_of(missing_column(source, column, columns)),
                 role=role,

@@ -1,7 +1,7 @@
 """The model keywords as the user gave them, checked."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Real
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cvcistats._core.conflicts import choice, keywords_in_use
-from cvcistats._core.errors import Message, check_choice, listing, suggestion
+from cvcistats._core.errors import Message, Note, check_choice, listing, suggestion
 from cvcistats._core.measures import DIFFERENCE, MEASURES, Measure
 from cvcistats._core.phrases import DATA_EXP, argument, phrase
 from cvcistats._design.criteria import private_copy
@@ -135,6 +135,25 @@ class ModelSpec:
             return value
         key = "exp" if name is None else name if name in value and name != "exp" else "obs"
         return cast(str | None, value.get(key))
+
+    def key_notes(self, tables: Collection[str]) -> Iterator[Note]:
+        """Yield a doubt for each key "exp" or "obs" that could be meant as a source's own name."""
+        for keyword in _BY_SOURCE:
+            if not isinstance(value := getattr(self, keyword), Mapping):
+                continue
+            # "obs" is clear if every other table has a key of its own.
+            is_shared = any(name not in value or name == "exp" for name in tables)
+            unclear = {"exp": any(value.values()), "obs": is_shared and value.get("obs")}
+            for key in (x for x in tables if x in value and unclear.get(x)):
+                yield Message(
+                    "The key {key!r} of {keyword} stands for {meaning}, although a source has that "
+                    "name.",
+                    "Give that source another name.",
+                ).doubt(
+                    key=key,
+                    keyword=argument(keyword),
+                    meaning="the experiment" if key == "exp" else "every external table",
+                )
 
     def extras(self, name: str | None) -> dict[str, str]:
         """Return the columns that hold that table's groups, weights and offset."""

@@ -90,3 +90,13 @@ def test_a_subset_has_the_formulas_checks_on_labels(condition, doubt, kept):
 def test_ranges_and_remainders_of_r():
     res = quick(EXP, OBS, subset={"exp": "cluster %in% 10:60 & cluster %% 2 == 0"})
     assert res.nobs_exp == EXP["cluster"].isin(range(10, 61, 2)).sum()
+
+
+@pytest.mark.parametrize(("key", "meaning"), [("exp", "the experiment"), ("obs", "every external")])
+def test_a_key_that_is_also_a_sources_name_keeps_its_meaning_and_warns(key, meaning):
+    sources = {key: OBS, "other": pair(1)[1]}
+    with pytest.warns(CVCIWarning, match=f"The key '{key}' of subset stands for {meaning}"):
+        res = quick(EXP, sources, subset={key: "z > -1"})
+    renamed = dict(zip("ab", sources.values(), strict=True))
+    assert res.ate == quick(EXP, renamed, subset={key: "z > -1"}).ate
+    assert "The key" not in notes(quick(EXP, sources, subset={"other": "z > -1"}))
