@@ -5,6 +5,7 @@ Symmetric matrices are packed: the upper triangle, row by row, along the last ax
 
 from dataclasses import dataclass
 from functools import cache
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +22,11 @@ _LAPACK_COLUMNS = 64
 _MOST_RESTARTS = 20
 # With fewer products than this in a unit, a Python loop over units costs more than they do.
 _LOOP_PRODUCTS = 2_000
+# BLAS beats a sparse product on a wide table, unless few of the factors are other than zero.
+_DENSE_GAIN = 8
+_DENSE_WIDTH = 30
+
+Sparse: TypeAlias = "sparse.csr_array[np.float64, tuple[int, int]]"
 
 
 def packed_size(n_columns: int) -> int:
@@ -69,6 +75,14 @@ def row_products(design: Array) -> Array:
     rows, columns = _triangle(design.shape[1])
     products: Array = design.take(rows, axis=1) * design.take(columns, axis=1)
     return products
+
+
+def product(factors: Sparse, table: Array) -> Array:
+    """Return `factors @ table`, by BLAS where that is faster."""
+    is_full = factors.nnz * _DENSE_GAIN > factors.shape[0] * factors.shape[1]
+    if is_full and table.shape[1] > _DENSE_WIDTH:
+        return np.asarray(factors.toarray() @ table)
+    return np.asarray(factors @ table)
 
 
 def unit_totals(values: Array, factors: Array, unit: Array, n_units: int) -> Array:

@@ -3,14 +3,13 @@
 A unit is a row, a cluster or, in a large source, a random bucket of either.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from cvcistats._core.linalg import Sparse, product
 from cvcistats._core.moments import Moments
 from cvcistats._core.rows import Array, Rows
 
@@ -19,9 +18,6 @@ _BUCKETS = 2_000
 _FEWEST_BUCKETS = 128
 _TABLE_CELLS = 2**24
 _SMALLEST_STRATUM = 4
-# BLAS beats a sparse product on a wide table, unless the sets are a small part of the units.
-_DENSE_GAIN = 8
-_DENSE_WIDTH = 30
 
 
 def unit_count(n_keys: int | None, n_columns: int) -> int:
@@ -150,15 +146,11 @@ class UnitSets:
 
     def total(self, table: Array) -> Array:
         """Sums (B, R, K, q) of a table (units, q), or of one table for each draw (B, units, q)."""
-        summing: Any = self._shared
+        summing = self._shared
         if table.ndim == 3 and len(table) > 1:
             shifts = self.n_units * np.arange(len(table))[:, None]
             summing = self._matrix(self.members + shifts, self.n_units * len(table))
-        elif (
-            summing.nnz * _DENSE_GAIN > math.prod(summing.shape) and table.shape[-1] > _DENSE_WIDTH
-        ):
-            summing = summing.toarray()
-        totals: Array = summing @ table.reshape(-1, table.shape[-1])
+        totals = product(summing, table.reshape(-1, table.shape[-1]))
         return totals.reshape(len(self.members), *self.sizes.shape, -1)
 
     def spread(self, values: Array) -> Array:
@@ -170,12 +162,10 @@ class UnitSets:
         return self._shared.toarray().reshape(len(self.members), *self.sizes.shape, -1)
 
     @cached_property
-    def _shared(self) -> "sparse.csr_array[np.float64, tuple[int, int]]":
+    def _shared(self) -> Sparse:
         return self._matrix(self.members, self.n_units)
 
-    def _matrix(
-        self, members: Array, width: int
-    ) -> "sparse.csr_array[np.float64, tuple[int, int]]":
+    def _matrix(self, members: Array, width: int) -> Sparse:
         sizes = np.tile(self.sizes.ravel(), len(members))
         starts = np.concatenate([[0], np.cumsum(sizes)]).astype(members.dtype)
         return sparse.csr_array(

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from cvcistats._core.criterion import Criterion
-from cvcistats._core.linalg import pack, packed_size, row_products, solve, unpack
+from cvcistats._core.linalg import Sparse, pack, packed_size, product, row_products, solve, unpack
 from cvcistats._core.rows import Array, Rows
+from cvcistats._experimental.samples import Samples
 
 _MOST_PRODUCT_CELLS = 2**23
 _MOST_STEPS = 15
@@ -34,8 +35,7 @@ class BatchedGLM:
     @cached_property
     def full(self) -> GLMFits:
         """The fit to all rows, from which the others start."""
-        weights, n_rows = self.rows.weights[None], np.array([len(self.rows)])
-        return self._fit(weights, n_rows, self._null_params, 2 * _MOST_STEPS)
+        return self._fit(np.ones((1, len(self.rows))), self._null_params, 2 * _MOST_STEPS)
 
     @property
     def has_room_for_products(self) -> bool:
@@ -43,8 +43,7 @@ class BatchedGLM:
 
     def fit(self, counts: Array) -> GLMFits:
         """Fit to rows repeated `counts` (F, n) times."""
-        weights = counts * self.rows.weights
-        return self._fit(weights, counts.sum(axis=1), self.full.params[0], _MOST_STEPS)
+        return self._fit(counts, self.full.params[0], _MOST_STEPS)
 
     def predictor(self, params: Array) -> Array:
         predictor: Array = params @ self.rows.design.T
@@ -56,59 +55,71 @@ class BatchedGLM:
         share = (n_columns / (n_rows + n_columns))[:, None]
         return np.asarray((1 - share) * self.rows.outcome + share * self.shrinkage_target)
 
-    def _fit(self, weights: Array, n_rows: Array, start: Array, most_steps: int) -> GLMFits:
-        outcomes = self.rows.outcome[None]
-        params, separated, aliased = self._newton(outcomes, weights, start, most_steps)
+    def _fit(self, counts: Array, start: Array, most_steps: int) -> GLMFits:
+        samples = Samples.of(counts * self.rows.weights)
+        params, separated, aliased = self._newton(
+            self.rows.outcome[None], samples, start, most_steps
+        )
         if separated.any():
-            outcomes = self.shrunk_outcomes(n_rows[separated])
+            outcomes = self.shrunk_outcomes(counts[separated].sum(axis=1))
             refit, failed, _ = self._newton(
-                outcomes, weights[separated], self._null_params, _MOST_STEPS_SHRUNK
+                outcomes, samples.only(separated), self._null_params, _MOST_STEPS_SHRUNK
             )
             params[separated] = np.where(failed[:, None], np.nan, refit)
         return GLMFits(params, separated, aliased)
 
     def _newton(
-        self, outcomes: Array, weights: Array, start: Array, most_steps: int
+        self, outcomes: Array, samples: Samples, start: Array, most_steps: int
     ) -> tuple[Array, Array, Array]:
         """Return the coefficients, which fits did not settle, and which lost a column."""
-        design = self.rows.design
-        params = np.tile(start, (len(weights), 1))
-        active = np.arange(len(weights))
-        unsettled = np.ones(len(weights), dtype=bool)
+        params = np.tile(start, (len(samples), 1))
+        active, current = np.arange(len(samples)), start[None]
+        unsettled = np.ones(len(samples), dtype=bool)
         for iteration in range(most_steps):
-            current = params[active]
-            predictor = self.predictor(current if iteration else start[None])
             with np.errstate(all="ignore"):  # a diverging fit is caught by its steps
-                gradient, curvature = self.criterion.derivatives(outcomes, predictor)
-                curvature = weights * curvature
+                gradient, curvature = self._derivatives(outcomes, samples, current)
                 grams = self._grams(curvature)
                 hessians = unpack(grams, len(start))
                 # Solving for the coefficients, not the step, sets an aliased one to zero.
-                right = np.einsum("fij,fj->fi", hessians, current) - (weights * gradient) @ design
+                right = np.einsum("fij,fj->fi", hessians, current) - gradient
                 solution = solve(grams, right[:, None])
                 if iteration == 0:
                     lost = solution.aliased.sum(axis=1)
                     metric = hessians / curvature.sum(axis=1)[:, None, None]
                 step = solution.values[:, 0] - current
-                length = np.sqrt(np.abs((np.einsum("fij,fj->fi", metric, step) * step).sum(axis=1)))
+                length = np.sqrt(np.abs(np.einsum("fij,fi,fj->f", metric, step, step)))
                 if not self.criterion.has_identity_link:
                     step /= np.maximum(1, length / _LONGEST_STEP)[:, None]
-            params[active] = current + step
+            params[active] = current = current + step
             # A column that drops out on the way has lost its curvature to separation.
             settled = (length < self._tolerance) & (solution.aliased.sum(axis=1) == lost[active])
-            if settled.any():
-                unsettled[active[settled]] = False
-                active, weights, metric = active[~settled], weights[~settled], metric[~settled]
-                outcomes = outcomes if len(outcomes) == 1 else outcomes[~settled]
-            if not len(active):
+            unsettled[active[settled]] = False
+            if settled.all():
                 break
+            if settled.any():
+                active, current, metric = active[~settled], current[~settled], metric[~settled]
+                samples = samples.only(~settled)
+                outcomes = outcomes if len(outcomes) == 1 else outcomes[~settled]
         return params, unsettled, lost > 0
 
-    def _grams(self, weights: Array) -> Array:
-        if len(weights) > 1 and self.has_room_for_products:
-            return np.asarray(weights @ self._products)
+    def _derivatives(
+        self, outcomes: Array, samples: Samples, params: Array
+    ) -> tuple[Array, Sparse]:
+        """Return each sample's gradient (F, p), and its rows' weighted curvatures (F, n)."""
+        predictor = self.predictor(params)
+        if len(outcomes) == len(params) == 1:  # the same for every sample
+            gradient, curvature = map(samples.pick, self.criterion.derivatives(outcomes, predictor))
+        else:
+            gradient, curvature = self.criterion.derivatives(
+                *map(samples.pick, (outcomes, predictor))
+            )
+        return product(samples.weighted(gradient), self.rows.design), samples.weighted(curvature)
+
+    def _grams(self, weights: Sparse) -> Array:
+        if weights.shape[0] > 1 and self.has_room_for_products:
+            return product(weights, self._products)
         design = self.rows.design
-        return np.array([pack((design.T * weight) @ design) for weight in weights])
+        return np.array([pack((design.T * weight) @ design) for weight in weights.toarray()])
 
     @cached_property
     def _tolerance(self) -> float:

@@ -27,7 +27,9 @@ FitCounts = Counter[str]
 # Smaller folds are summed faster by a sparse matrix.
 _MOST_BLOCKED_FOLDS = 20
 _VANISHING_RIDGE = 1e-8
-_CACHED_CELLS = 2**17
+# A block of GLMs fits about this many rows in all. A row that a fit lacks costs a share of one.
+_CACHED_CELLS = 80_000
+_LEAST_FITTED_SHARE = 1 / 6
 
 
 @dataclass(frozen=True)
@@ -174,7 +176,8 @@ class GLMScorer:
         per_draw, n_groups = n_sets // shape[0], rows.n_subgroups
         other_arm, offset = rows.other_arm(), rows.offset.copy()
         means, fit_counts = np.empty((n_sets, n_groups, 2)), FitCounts(fits=n_sets)
-        for block in blocks(n_sets, max(1, _CACHED_CELLS // len(rows))):
+        n_fitted = len(rows) * max(np.count_nonzero(train) / train.size, _LEAST_FITTED_SHARE)
+        for block in blocks(n_sets, max(1, int(_CACHED_CELLS / n_fitted))):
             part = slice(block.start, block.stop)
             fits = self.glm.fit(train[part].take(self.units.of_row, axis=1))
             params[part] = fits.params
