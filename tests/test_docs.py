@@ -6,6 +6,7 @@ from pathlib import Path
 import build_reference
 import pytest
 
+import cvcistats
 from cvcistats._cli import main
 from cvcistats._core.conflicts import CONFLICTS
 
@@ -60,3 +61,7 @@ def test_the_manual_lists_the_options_that_cannot_be_combined():
     assert table.splitlines()[1:] == [
         f"| {', '.join(x.options)} | {', '.join(x.not_with)} | {x.reason} |" for x in CONFLICTS
     ]
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {cvcistats.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
