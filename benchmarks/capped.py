@@ -127,11 +127,11 @@ def measured(name, outcome, index, runs):
 
 
 def draw_plan():
-    """Draw the figure of docs/planning.md."""
+    """Draw the figure of docs/how-to/planning.md."""
     plan = planning.binary(0.22, 0.30) | {"alternative": "smaller", "share_treated": 2 / 3}
     plan |= {"effect": plan["effect"] - 0.02, "n_obs": 1000, "max_bias": 0.02, "max_alpha": 0.1}
     figure = planning.plot_power(n_exp=planning.sample_size(**plan), **plan)
-    figure.savefig(DOCS / "planning.png", dpi=100)
+    figure.savefig(DOCS / "how-to/planning.png", dpi=100)
 
 
 def main():

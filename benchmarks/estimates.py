@@ -153,7 +153,7 @@ def plot(biases, curves):
     ax.set(xlabel="Bias, in the experiment's standard errors", ylabel="Relative MSE")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc="lower right")
-    figure.savefig(DOCS / "risk.png", dpi=120, metadata={"Software": None})
+    figure.savefig(DOCS / "evidence/risk.png", dpi=120, metadata={"Software": None})
 
 
 def main():

@@ -45,7 +45,7 @@ def publish(page, name, text, write):
     """Replace what stands between <!-- name --> and <!-- /name --> in a page of the manual."""
     print(text, flush=True)
     if write:
-        path = DOCS / page
+        (path,) = DOCS.rglob(page)
         before, rest = path.read_text(encoding="utf-8").split(f"<!-- {name} -->")
         after = rest.split(f"<!-- /{name} -->")[1]
         path.write_text(f"{before}<!-- {name} -->\n{text}\n<!-- /{name} -->{after}", "utf-8")

@@ -11,7 +11,7 @@ from cvcistats._cli import main
 from cvcistats._core.conflicts import CONFLICTS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page, language):
@@ -56,7 +56,7 @@ def test_the_reference_is_current():
 
 
 def test_the_manual_lists_the_options_that_cannot_be_combined():
-    page = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8").replace("`", "")
+    page = (ROOT / "docs/reference/command-line.md").read_text(encoding="utf-8").replace("`", "")
     table = page.partition("| Option | Not with | Because |\n")[2].partition("\n\n")[0]
     assert table.splitlines()[1:] == [
         f"| {', '.join(x.options)} | {', '.join(x.not_with)} | {x.reason} |" for x in CONFLICTS

@@ -10,7 +10,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 HEAD = """# Reference
 
 `python tools/build_reference.py` writes this page from the docstrings, which `help()` also shows.
-[Interface](interface.md) shows how the names fit together."""
+[Interface](reference/command-line.md) shows how the names fit together."""
 ORDER = "cvci CVCI CVCIResults Published read_table planning simulate losses datasets"
 
 

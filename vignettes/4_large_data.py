@@ -75,4 +75,4 @@ folder.cleanup()
 # The log costs a few scans, and gives the same estimate as it would in memory. Even an unbiased
 # log shortens the robust interval by only about an eighth on average: however many rows it has,
 # the experiment must vouch for them.
-# [Large data](../docs/large-data.md) has timings and the cost of each option.
+# [Large data](../docs/how-to/large-data.md) has timings and the cost of each option.
