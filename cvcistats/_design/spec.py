@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Real
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,13 @@ Target = Literal["exp", "obs"]
 CENSORING = "independent", "adjust"
 _ROLES = "groups", "weights", "offset"
 _BY_SOURCE = (*_ROLES, "subset")
+
+
+def setting_for(value: BySource, name: str | None) -> str | None:
+    """Return a keyword's column or condition for the source `name`, or else for the experiment."""
+    if value is None or isinstance(value, str):
+        return value
+    return value.get("exp" if name is None else name if name in value and name != "exp" else "obs")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,12 +136,7 @@ class ModelSpec:
         return options | {name: name for name, is_true in facts.items() if is_true}
 
     def setting(self, keyword: str, name: str | None) -> str | None:
-        """Return a keyword's column or condition for the source `name`, or else the experiment."""
-        value = getattr(self, keyword)
-        if value is None or isinstance(value, str):
-            return value
-        key = "exp" if name is None else name if name in value and name != "exp" else "obs"
-        return cast(str | None, value.get(key))
+        return setting_for(getattr(self, keyword), name)
 
     def key_notes(self, tables: Collection[str]) -> Iterator[Note]:
         """Yield a doubt for each key "exp" or "obs" that could be meant as a source's own name."""

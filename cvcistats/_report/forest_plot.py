@@ -114,7 +114,7 @@ def _overall(fit: Fit, test: SpecifiedTest) -> Iterator[_Row]:
         fit.sources, robust.ate_obs, reaches, fit.shares, strict=True
     ):
         figures = estimate, estimate - reach, estimate + reach
-        yield _Row(source_label(source.name), _EXTERNAL, figures, share * weight)
+        yield _Row(source_label(source.name, fit.sources), _EXTERNAL, figures, share * weight)
     limits = _limits(test, partial(robust.interval, test.alpha))
     yield _Row("Combined, at any bias", _COMBINED, (chosen.ate[0], *limits))
     if test.bound is not None:

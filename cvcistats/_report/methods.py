@@ -1,8 +1,9 @@
 """The report's paragraph of methods, which says only what was done in this fit."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 from cvcistats._core.measures import MEASURES, Measure
+from cvcistats._design.spec import setting_for
 from cvcistats._fitting.description import SourceDescription
 from cvcistats._fitting.fit import Fit
 from cvcistats._report import verdicts
@@ -65,15 +66,15 @@ def _covariates(fit: Fit, name: str) -> str:
 
 def _data(fit: Fit) -> Iterator[str]:
     settings, tables = fit.description.settings, [fit.description.exp, *fit.sources]
-    tables, subset = [x for x in tables if not x.published], settings.get("subset")
+    exp, tables = tables[0], [x for x in tables if not x.published]
+
+    def named(table: SourceDescription) -> str:
+        return "the trial" if table is exp else source_words(table.name, fit.sources)
+
     for table in tables:
-        condition = subset
-        if isinstance(subset, Mapping):
-            key = "exp" if table is tables[0] else table.name if table.name in subset else "obs"
-            condition = subset.get(key)
-        if condition:
-            name = source_words(table.name)
-            yield f"From {name}, only {people(fit)} with {expression_words(condition)} were used."
+        if condition := setting_for(settings.get("subset"), None if table is exp else table.name):
+            rows = f"{people(fit)} with {expression_words(condition)}"
+            yield f"From {named(table)}, only {rows} were used."
     if settings.get("missing") == "adjust":
         yield (
             "Any missing covariates were filled in, each with an indicator, and any missing "
@@ -81,9 +82,9 @@ def _data(fit: Fit) -> Iterator[str]:
         )
     if n_dropped := sum(table.n_dropped for table in tables):
         yield f"Incomplete records ({n_dropped:,}) were left out."
-    if weighted := [source_words(x.name) for x in tables if "weights" in x.columns]:
+    if weighted := [named(x) for x in tables if "weights" in x.columns]:
         yield f"Sampling weights were used in {in_a_list(weighted)}."
-    if clustered := [source_words(x.name) for x in tables if "groups" in x.columns]:
+    if clustered := [named(x) for x in tables if "groups" in x.columns]:
         yield f"Standard errors allow for clusters in {in_a_list(clustered)}."
 
 
@@ -154,13 +155,14 @@ def _sources(fit: Fit) -> Iterator[str]:
         text = _of_source(fit, source)
         if source.n_shared:
             text += f", with {source.n_shared:,} {people(fit)} of the trial as the other arm"
-        alike.setdefault(text, []).append(source_words(source.name))
+        alike.setdefault(text, []).append(source_words(source.name, fit.sources))
     for text, names in alike.items():
         yield f"For {in_a_list(names)}, {text}."
     if fit.arms and fit.arms.reweighted:
+        reweighted = in_a_list(source_words(name, fit.sources) for name in fit.arms.reweighted)
         yield (
             f"Beforehand, entropy balancing (Hainmueller 2012) reweighted "
-            f"{in_a_list(map(source_words, fit.arms.reweighted))} towards the trial's covariates."
+            f"{reweighted} towards the trial's covariates."
         )
     elif fit.arms is None and fit.description.settings.get("reweight"):
         yield "Beforehand, entropy balancing (Hainmueller 2012) reweighted the external data."

@@ -117,7 +117,7 @@ def _arms(fit: Fit) -> list[str]:
 
 
 def _described(fit: Fit, source: SourceDescription) -> str:
-    name = "an external source" if source.name in ("data_obs", "obs") else source.name
+    name = "an external source" if words.is_unnamed(source.name, fit.sources) else source.name
     return f"{name} ({_size(fit, source)})"
 
 

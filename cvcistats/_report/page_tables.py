@@ -100,8 +100,11 @@ def arms(fit: Fit) -> str:
         "estimate": capitalised(fit.arms.figure),
         "std_err": "Standard error",
     }
+    labels = {
+        x: "Trial" if x == "data_exp" else source_label(x, fit.sources) for x, _ in table.index
+    }
     rows = [
-        [f"{source_label(source)}, {arm_label(fit, arm)}", *cells]
+        [f"{labels[source]}, {arm_label(fit, arm)}", *cells]
         for (source, arm), *cells in table.itertuples()
     ]
     remark = (
@@ -118,7 +121,7 @@ def sources(fit: Fit, test: SpecifiedTest) -> str:
     number, table = narrative.effect_format(fit), sources_table(fit)
     rows = [["Trial", number(fit.selection.ate_exp[0]), f"{1 - fit.selection.weight[0]:.0%}"]]
     rows += [
-        [source_label(name), number(estimate), f"{weight:.0%}"]
+        [source_label(name, fit.sources), number(estimate), f"{weight:.0%}"]
         for name, estimate, weight in table[["estimate", "weight"]].itertuples()
     ]
     remark = "The external estimates may be biased."
@@ -134,9 +137,8 @@ def flow(fit: Fit) -> str:
         cells = [f"{n:,}" for n in (sum(counts), *counts)]
         if source.published:
             cells = ["published", "", "", ""]
-        rows.append(
-            [source_label(source.name), *cells, f"{source.n_shared:,}" if source.n_shared else ""]
-        )
+        label = "Trial" if source is fit.description.exp else source_label(source.name, fit.sources)
+        rows.append([label, *cells, f"{source.n_shared:,}" if source.n_shared else ""])
     stages = "Records", "Not eligible", "Incomplete", "Analysed", "Added from the trial"
     return _table(["", *stages], rows)
 

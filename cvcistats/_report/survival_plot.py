@@ -94,7 +94,7 @@ def _sides(study: Study) -> Iterator[_Side]:
     yield _Side("Trial", style, arms(study.exp.reader, study.exp.followed))
     for source, (colour, marker) in zip(study.tables, cycle(_SOURCE_STYLES)):
         if (frame := source.cohort.table.frame) is not None:
-            reader, name = source.cohort.reader, source_label(source.name)
+            reader, name = source.cohort.reader, source_label(source.name, study.sources)
             style = {"color": colour, "linewidth": 1.1, "marker": marker, "markersize": 5}
             yield _Side(
                 name, style, arms(reader, reader.select(frame)[0]), reader.calibration is not None

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from typing import Any
 
 from cvcistats._core.errors import CVCIError, Note
@@ -67,14 +67,19 @@ def plain(note: Note) -> str:
     return re.sub(r"(^|(?<=\. ))the ", "The ", spoken(note.text, words_for))
 
 
-def source_words(name: str) -> str:
-    """Return a source's name within a sentence."""
-    return _NOUNS[name] if name in _TABLES else name
+def is_unnamed(name: str, sources: Sized) -> bool:
+    """Return whether this is a lone source, which has only its argument's name."""
+    return len(sources) == 1 and name in ("data_obs", "obs")
 
 
-def source_label(name: str) -> str:
-    """Return a source's name in a table or a figure."""
-    return capitalised(_TABLES[name]) if name in _TABLES else name
+def source_words(name: str, sources: Sized) -> str:
+    """Return an external source's name within a sentence."""
+    return "the external source" if is_unnamed(name, sources) else name
+
+
+def source_label(name: str, sources: Sized) -> str:
+    """Return an external source's name in a table or a figure."""
+    return "External source" if is_unnamed(name, sources) else name
 
 
 def people(fit: Fit) -> str:

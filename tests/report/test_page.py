@@ -139,3 +139,15 @@ def test_a_failure_leaves_the_old_file(tmp_path, monkeypatch):
     monkeypatch.undo()
     with pytest.raises(CVCIError, match="absent"):
         res.report(tmp_path / "absent" / "analysis.html")
+
+
+@pytest.mark.parametrize("name", ["exp", "obs", "data_obs"])
+def test_a_source_named_as_an_argument_is_told_apart_from_the_others(name, tmp_path):
+    (exp, obs), other = pair(), pair(1)[1]
+
+    def text(first):
+        formulas = {first: "y ~ treat + z", "other": "y ~ treat + x"}
+        res = quick(exp, {first: obs, "other": other}, formulas, "y ~ treat + x", weights="w")
+        return for_the_reader(res, tmp_path)
+
+    assert text(name) == text("registry").replace("registry", name)
