@@ -16,7 +16,7 @@ from cvcistats._core.rows import Array
 from cvcistats._design.cohort import Cohort
 from cvcistats._design.covariates import covariate_uses
 from cvcistats._design.experiment import Experiment
-from cvcistats._design.formulas.formula import Formula, Scope, Use
+from cvcistats._design.formulas.formula import Formula, Scope
 from cvcistats._design.formulas.parsing import parse
 from cvcistats._design.observational import TableSource, table_source
 from cvcistats._design.tables.partitions import PartitionedRows
@@ -49,10 +49,6 @@ def complete_covariates(
 def _gaps(reader: Reader, names: list[str], part: pd.DataFrame) -> list[str]:
     part = part.reset_index(drop=True)
     return list(incomplete(part.loc[reader.select(part)[0].index], names))
-
-
-def is_factor(exp: Experiment, cohort: Cohort, name: str) -> bool:
-    return any(Use.FACTOR in x.reader.formula.uses.get(name, ()) for x in (exp, cohort))
 
 
 def covariate_formula(

@@ -42,24 +42,9 @@ class ParquetPiece:
     dtypes: Mapping[str, Any]
     blanks: Mapping[str, Any]  # what stands for no in each flag that has gaps
 
-
-@dataclass(frozen=True)
-class ParquetTable:
-    """The pieces of a table in the order of its rows. There is at least one."""
-
-    pieces: tuple[ParquetPiece, ...]
-
-    @property
-    def columns(self) -> list[str]:
-        return list(self.pieces[0].schema.names)
-
-    @property
-    def n_rows(self) -> int:
-        return sum(piece.n_rows for piece in self.pieces)
-
     def empty_frame(self) -> pd.DataFrame:
         """Return a frame without rows that has the columns and dtypes of every piece."""
-        return read_parquet_piece(replace(self.pieces[0], row_groups=(), n_rows=0))
+        return read_parquet_piece(replace(self, row_groups=(), n_rows=0))
 
 
 def read_feather(source: Source) -> pd.DataFrame:
@@ -76,8 +61,8 @@ def read_parquet(source: Source) -> pd.DataFrame:
     return pd.concat(map(read_parquet_piece, _pieces(source)[0]), ignore_index=True)
 
 
-def describe_parquet(path: str | os.PathLike[str]) -> ParquetTable:
-    """Return what a Parquet file or folder holds, or raise CVCIError if it is not one table.
+def describe_parquet(path: str | os.PathLike[str]) -> list[ParquetPiece]:
+    """Return a Parquet file or folder as one or more pieces, in the order of its rows.
 
     This reads the footers and, a piece at a time, the columns whose dtype depends on their
     values: categories, flags, and whole numbers or truth values that may have gaps.
@@ -87,15 +72,15 @@ def describe_parquet(path: str | os.PathLike[str]) -> ParquetTable:
     def parts(name: str) -> Iterator["pd.Series[Any]"]:
         return (read_parquet_piece(piece, [name])[name] for piece in pieces)
 
-    blanks, empty = {}, ParquetTable(pieces).empty_frame()
+    blanks, empty = {}, pieces[0].empty_frame()
     for name in empty.columns.difference(list(gapless)):
         blank = blank_of(name, parts(name)) if may_be_flag(name, empty[name].dtype) else None
         if blank is not None and any(part.hasnans for part in parts(name)):
             blanks[name] = blank
-    return ParquetTable(tuple(replace(piece, blanks=blanks) for piece in pieces))
+    return [replace(piece, blanks=blanks) for piece in pieces]
 
 
-def _pieces(source: Source) -> tuple[tuple[ParquetPiece, ...], set[str]]:
+def _pieces(source: Source) -> tuple[list[ParquetPiece], set[str]]:
     """Return the pieces as they are stored, and the columns that are sure to have no gap."""
     with source.reading_as("Parquet"):
         arrow = source.require("pyarrow")
@@ -119,7 +104,7 @@ def _pieces(source: Source) -> tuple[tuple[ParquetPiece, ...], set[str]]:
             is_settled = field.name in gapless and arrow.types.is_primitive(field.type)
             values = (_arrow_table(piece, [field.name])[0] for piece in pieces)
             dtypes[field.name] = pandas_dtype(field.type, () if is_settled else values, source)
-    return tuple(replace(piece, dtypes=dtypes) for piece in pieces), gapless
+    return [replace(piece, dtypes=dtypes) for piece in pieces], gapless
 
 
 def read_parquet_piece(piece: ParquetPiece, columns: Sequence[str] | None = None) -> pd.DataFrame:

@@ -50,7 +50,7 @@ def test_a_value_that_is_written_as_unknown_stays_so_outside_cdisc(tmp_path):
 
 def test_the_pieces_of_parquet_have_the_same_flags(tmp_path):
     TABLE.assign(kind=TABLE["DISCFL"].astype("category")).to_parquet(tmp_path, partition_cols="AGE")
-    pieces = map(read_parquet_piece, describe_parquet(tmp_path).pieces)
+    pieces = map(read_parquet_piece, describe_parquet(tmp_path))
     pd.testing.assert_frame_equal(pd.concat(pieces, ignore_index=True), read_table(tmp_path))
 
 

@@ -31,14 +31,14 @@ def part(gap, level):
 
 
 def assert_pieces_make_the_whole(path):
-    whole, table = read_table(path), describe_parquet(path)
-    assert (table.columns, table.n_rows) == (list(whole), len(whole))
-    pd.testing.assert_frame_equal(table.empty_frame(), whole.iloc[:0])
+    whole, pieces = read_table(path), describe_parquet(path)
+    assert sum(piece.n_rows for piece in pieces) == len(whole)
+    pd.testing.assert_frame_equal(pieces[0].empty_frame(), whole.iloc[:0])
     start = 0
-    for piece in pickle.loads(pickle.dumps(table.pieces)):
+    for piece in pickle.loads(pickle.dumps(pieces)):
         rows = whole.iloc[start : start + piece.n_rows].reset_index(drop=True)
         pd.testing.assert_frame_equal(read_parquet_piece(piece), rows)
-        for chosen in (table.columns[-1:], table.columns[::-2]):
+        for chosen in (list(whole)[-1:], list(whole)[::-2]):
             pd.testing.assert_frame_equal(read_parquet_piece(piece, chosen), rows[chosen])
         start += piece.n_rows
     return whole
@@ -87,7 +87,7 @@ def test_the_row_groups_of_one_file(tmp_path, monkeypatch):
     path = tmp_path / "data.parquet"
     table = arrow.concat_tables([part(False, "b"), part(True, "a")], promote_options="default")
     parquet.write_table(table, path, row_group_size=1)
-    assert [piece.row_groups for piece in describe_parquet(path).pieces] == [(0, 1, 2), (3,)]
+    assert [piece.row_groups for piece in describe_parquet(path)] == [(0, 1, 2), (3,)]
     assert assert_pieces_make_the_whole(path)["n"].fillna(-1).tolist() == [1, 2, 1, -1]
 
 

@@ -88,10 +88,8 @@ def _count_gaps(table: Table, names: list[str]) -> dict[str, int]:
 
 
 def _has_one_level(table: Table, name: str) -> bool:
-    return (
-        len(set().union(*table.collect(lambda part: set(part[name].dropna().unique()[:2]), [name])))
-        == 1
-    )
+    levels = table.collect(lambda part: set(part[name].dropna().unique()[:2]), [name])
+    return len(set().union(*levels)) == 1
 
 
 def _typical(opened: Opened, name: str) -> Any:

@@ -9,14 +9,9 @@ import pandas as pd
 from cvcistats._core.errors import CVCIError, Message, listing
 from cvcistats._core.phrases import argument, phrase
 from cvcistats._core.rows import Array, ObservationalRows, Rows, RowSource
-from cvcistats._design.common import (
-    both_on_design,
-    covariate_formula,
-    covariate_reader,
-    is_factor,
-)
+from cvcistats._design.common import both_on_design, covariate_formula, covariate_reader
 from cvcistats._design.experiment import ExperimentalDesign
-from cvcistats._design.formulas.formula import Formula
+from cvcistats._design.formulas.formula import Formula, Use
 from cvcistats._design.study import Study
 from cvcistats._design.tables.row_maker import RowMaker
 
@@ -24,7 +19,9 @@ from cvcistats._design.tables.row_maker import RowMaker
 def _main_effects(study: Study, names: list[str], label: str) -> Formula:
     exp, cohort = study.exp, study.tables[0].cohort
     quoted = cohort.reader.formula.quoted
-    terms = [f"C({quoted(x)})" if is_factor(exp, cohort, x) else quoted(x) for x in names]
+    uses = [pair for side in (exp, cohort) for pair in side.reader.formula.uses.items()]
+    factors = {name for name, how in uses if Use.FACTOR in how}
+    terms = [f"C({quoted(x)})" if x in factors else quoted(x) for x in names]
     return covariate_formula(exp, cohort, "~ " + " + ".join(terms), label, {})
 
 

@@ -20,7 +20,7 @@ _DEPENDENCE_PVALUE = 0.005
 _DEPENDENCE_R2 = 0.005
 
 
-def is_predicted(values: Array, columns: list[Array], n_independent: int) -> bool:
+def _is_predicted(values: Array, columns: list[Array], n_independent: int) -> bool:
     """Return whether centred columns predict `values` by a score test, and by more than a trace."""
     values = values - values.mean()
     if not columns or not values.any():
@@ -54,9 +54,9 @@ def attrition_notes(
     covariates = coded_covariates(frame, covariate_uses([reader, *(x.reader for x in cohorts)]))
     by_arm = [x * (treated - treated.mean()) for x in covariates]
     causes = {
-        "the arm": is_predicted(1.0 * lost, [treated - treated.mean()], n_independent),
+        "the arm": _is_predicted(1.0 * lost, [treated - treated.mean()], n_independent),
         "the covariates": any(
-            is_predicted(1.0 * lost, columns, n_independent)
+            _is_predicted(1.0 * lost, columns, n_independent)
             for columns in (covariates, [x - x.mean() for x in by_arm])
         ),
     }

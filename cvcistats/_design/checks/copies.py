@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from cvcistats._core.errors import CVCIError, Message, Note
 from cvcistats._core.rows import Array
+from cvcistats._design.checks.thinning import own_complete_rows
 from cvcistats._design.formulas.treatment import level_key
 from cvcistats._design.tables.dropped import why_dropped
 from cvcistats._design.tables.partitions import PartitionedTable
@@ -81,14 +82,13 @@ class CopyCheck:
         """Return the table's first complete rows, outside a stacked arm."""
         reader, frame = self.obs_reader, self.obs.frame
         if isinstance(self.obs, PartitionedTable):
-            return self.obs.first_rows(partial(_complete, reader), columns, count)
+            return self.obs.first_rows(partial(own_complete_rows, reader), columns, count)
         assert frame is not None
-        rows = _complete(reader, frame.iloc[:count])
-        if len(rows) < count < len(frame):
-            rows = _complete(reader, frame.iloc[: 50 * count])
-        if len(rows) < count and 50 * count < len(frame):
-            rows = _complete(reader, frame)
-        return rows if len(rows) <= count else rows.iloc[:count]
+        for stop in count, 50 * count, len(frame):
+            rows = own_complete_rows(reader, frame.iloc[:stop])
+            if len(rows) >= count or stop >= len(frame):
+                break
+        return rows.iloc[:count]
 
     def _chance(self, in_exp: Array, in_obs: Array) -> float:
         """Good-Turing: a new row is unlike all others about as often as a row is unique."""
@@ -151,13 +151,6 @@ class CopyCheck:
                 yield self.given[name], own[name]
 
 
-def _complete(reader: Reader, part: pd.DataFrame) -> pd.DataFrame:
-    rows = replace(reader, drops_missing=True).complete(part)
-    if reader.stacked_arm is not None:
-        rows &= ~reader.in_arm(part, reader.stacked_arm)
-    return part if rows.all() else part[rows]
-
-
 def _hashes(reader: Reader, columns: list[str], frame: pd.DataFrame) -> Array:
     hashes = fingerprints(frame, columns)
     if reader.arms is not None:
@@ -169,7 +162,7 @@ def _hashes(reader: Reader, columns: list[str], frame: pd.DataFrame) -> Array:
 
 
 def _has_only(reader: Reader, columns: list[str], in_exp: Array, part: pd.DataFrame) -> bool:
-    return _all_in(_hashes(reader, columns, _complete(reader, part)), in_exp)
+    return _all_in(_hashes(reader, columns, own_complete_rows(reader, part)), in_exp)
 
 
 def _all_in(hashes: Array, others: Array) -> bool:

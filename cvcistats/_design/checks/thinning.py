@@ -34,7 +34,7 @@ def thinned(frame: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
 def thinned_rows(cohort: Cohort, columns: list[str], n_partitions: int = 1) -> pd.DataFrame:
     """Return some of a cohort's own complete rows. Of a Dask frame, few partitions are read."""
     table, columns = cohort.table, list(dict.fromkeys([*cohort.reader.columns, *columns]))
-    select = partial(_in_use, replace(cohort.reader, drops_missing=True), columns)
+    select = partial(_in_use, cohort.reader, columns)
     if not isinstance(table, PartitionedTable):
         return table.collect(select, columns)[0]
     places = np.unique(np.linspace(0, table.data.npartitions - 1, n_partitions).round())
@@ -45,9 +45,13 @@ def thinned_rows(cohort: Cohort, columns: list[str], n_partitions: int = 1) -> p
     return pd.concat(parts, ignore_index=True)
 
 
-def _in_use(reader: Reader, columns: list[str], part: pd.DataFrame) -> pd.DataFrame:
-    part = thinned(part, columns)
-    used = reader.complete(part)
+def own_complete_rows(reader: Reader, part: pd.DataFrame) -> pd.DataFrame:
+    """Return the complete rows outside a stacked arm. Unlike `select`, this keeps every column."""
+    used = replace(reader, drops_missing=True).complete(part)
     if reader.stacked_arm is not None:
         used &= ~reader.in_arm(part, reader.stacked_arm)
-    return part if used.all() else part.loc[used, columns]
+    return part if used.all() else part[used]
+
+
+def _in_use(reader: Reader, columns: list[str], part: pd.DataFrame) -> pd.DataFrame:
+    return own_complete_rows(reader, thinned(part, columns))

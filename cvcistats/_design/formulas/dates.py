@@ -40,6 +40,11 @@ def dates_among(labels: Collection[Any]) -> Dates:
     return "text" if has_day[0] == has_day[1] else "day first" if has_day[0] else "month first"
 
 
+def sort_wrongly(labels: Collection[Any]) -> bool:
+    """Return whether these are dates whose alphabetical order is not their order in time."""
+    return dates_among(labels) not in ("", "iso")
+
+
 def column_as_dates(column: pd.Series, written: Dates) -> pd.Series:
     if column.dtype.kind in "Mm":
         return column
@@ -50,10 +55,7 @@ def column_as_dates(column: pd.Series, written: Dates) -> pd.Series:
 
 def still_iso(column: pd.Series) -> pd.Series:
     """Return a column that is compared as text, unless these rows write dates in another way."""
-    if dates_among([x for x in column.unique()[:_MOST_CHECKED] if isinstance(x, str)]) not in (
-        "",
-        "iso",
-    ):
+    if sort_wrongly([x for x in column.unique()[:_MOST_CHECKED] if isinstance(x, str)]):
         raise ValueError("Its dates are written in two ways. Read them with pd.to_datetime.")
     return column
 

@@ -7,7 +7,7 @@ from itertools import groupby, product
 
 from cvcistats._core.errors import CVCIError
 from cvcistats._core.limits import MOST_COLUMNS
-from cvcistats._design.formulas.quoting import mask_quotes
+from cvcistats._design.formulas.quoting import closing_bracket, mask_quotes
 
 # Terms may be subtracted again, so a part of a formula may have more than the whole.
 _MOST_TERMS = 5 * MOST_COLUMNS
@@ -32,15 +32,13 @@ class _Part:
 
 def tractable(right_side: str, engine: str) -> str:
     """Return the same terms in the same order, written so that the engine expands them quickly."""
-    if len(_TOKEN.findall(right_side)) < _LONGEST_SUM and "**" not in _outside_calls(right_side):
-        is_small = sum(map(right_side.count, "*:/")) < 4 and right_side.count("+") < 16
-        if is_small:
-            return right_side
-    return _expand(right_side, engine).text
-
-
-def _outside_calls(text: str) -> str:
-    return re.sub(r"\w\([^()]*\)", "", text)
+    is_small = (
+        len(_TOKEN.findall(right_side)) < _LONGEST_SUM
+        and "**" not in re.sub(r"\w\([^()]*\)", "", right_side)  # outside any call
+        and sum(map(right_side.count, "*:/")) < 4
+        and right_side.count("+") < 16
+    )
+    return right_side if is_small else _expand(right_side, engine).text
 
 
 def _split(text: str, operators: tuple[str, ...]) -> Iterator[tuple[str, str]]:
@@ -59,21 +57,12 @@ def _expand(text: str, engine: str) -> _Part:
         if len(operands := list(_split(text, operators))) > 1:
             parts = [(operator, _expand(operand, engine)) for operator, operand in operands]
             return _sum(parts) if "+" in operators else _product(parts, engine)
-    if text.startswith("(") and text.endswith(")") and _is_one_bracket(text):
+    if text[:1] + text[-1:] == "()" and closing_bracket(mask_quotes(text), 1) == len(text):
         inner = _expand(text[1:-1].strip(), engine)
         return _Part(f"({inner.text})", inner.terms, inner.has_intercept_sign)
     if text in ("", "0", "1"):
         return _Part(text, frozenset(), has_intercept_sign=True)
     return _Part(text, frozenset([frozenset([text])]))
-
-
-def _is_one_bracket(text: str) -> bool:
-    depth = 0
-    for character in mask_quotes(text)[:-1]:
-        depth += (character == "(") - (character == ")")
-        if not depth:
-            return False
-    return True
 
 
 def _sum(parts: list[tuple[str, _Part]]) -> _Part:

@@ -186,7 +186,8 @@ def _with_fixed_transforms(encoder: Encoder) -> Formula:
         formula = rebound(formula, number, call, _Recorder(formula.engine_name, function))
     if formula is encoder.formula:
         return formula
-    Encoder(formula, encoder.schema, encoder.template, encoder.source).names  # noqa: B018
+    # Learning the design calls each recorder on the rows.
+    _ = Encoder(formula, encoder.schema, encoder.template, encoder.source).names
     names = {k: v.fixed if isinstance(v, _Recorder) else v for k, v in formula.names.items()}
     return replace(formula, names=names)
 

@@ -142,10 +142,7 @@ def with_calls_translated(right_side: str, numbers: Container[str]) -> str:
         if call.start() >= start:
             end = closing_bracket(masked, call.end()) if call[0].endswith("(") else call.end()
             code = right_side[call.start() : end]
-            pieces += [
-                right_side[start : call.start()],
-                translated(code, numbers),
-            ]
+            pieces += [right_side[start : call.start()], translated(code, numbers)]
             start = end
     return "".join([*pieces, right_side[start:]])
 

@@ -139,10 +139,7 @@ class Rewriter:
         match node:  # such as pd.to_datetime(day) >= '01/06/2020', where pandas would guess
             case ast.Compare(left, [ast.Lt() | ast.LtE() | ast.Gt() | ast.GtE()], [right]):
                 for side in () if comparisons else (left, right):
-                    if isinstance(side, ast.Constant) and dates.dates_among([side.value]) not in (
-                        "",
-                        "iso",
-                    ):
+                    if isinstance(side, ast.Constant) and dates.sort_wrongly([side.value]):
                         found[side] = f"_dates_.constant_as_dates({side.value!r}, 'text')"
         return {operand: _parsed(code) for operand, code in found.items()}
 

@@ -62,7 +62,7 @@ def within_arms(opened: Opened, column: str, arms: tuple[Any, Any], known: set[A
             "Code the treatment with the same values in both sources.",
         ).error(source=opened.source, arms=listing(arms), column=column, others=listing(others))
     n_left_out = sum(counts[level] for level in others)
-    strange = [level for level in others if known and level_key(level) not in known]
+    strange = [level for level in others if level_key(level) not in known]
     text = "Rows of {source} left out for being in other arms ({others}): {n:,}."
     message = Message(text)
     if strange:

@@ -43,7 +43,7 @@ def open_table(data: Any, source: str) -> Table:
 def _parquet_in_pieces(path: Path, source: str) -> "PartitionedTable":
     """Dask's own reader would choose other files, columns and dtypes than `read_table` does."""
     try:
-        table = describe_parquet(path)
+        pieces = describe_parquet(path)
     except CVCIError as error:
         raise CVCIError(joined([source, reason_of(error)], ": ")) from error
     try:
@@ -52,9 +52,9 @@ def _parquet_in_pieces(path: Path, source: str) -> "PartitionedTable":
         raise missing_extra('"dask[dataframe]"', "dask", "Parquet this large") from error
     with dask.config.set({"dataframe.convert-string": False}):
         data = dask.dataframe.from_map(
-            read_parquet_piece, table.pieces, meta=table.empty_frame(), enforce_metadata=False
+            read_parquet_piece, pieces, meta=pieces[0].empty_frame(), enforce_metadata=False
         )
-    return PartitionedTable(data, source, table.pieces[0].blanks)
+    return PartitionedTable(data, source, pieces[0].blanks)
 
 
 def _parquet_cells(path: Path) -> int:
@@ -179,9 +179,8 @@ class PartitionedRows:
     table: PartitionedTable
     maker: RowMaker
     by_digits: bool  # how long cluster labels are hashed
-    starts: list[int] | None = (
-        None  # the number of each partition's first row, and then of all rows
-    )
+    # The number of each partition's first row, and then the count of all rows
+    starts: list[int] | None = None
 
     @property
     def n_keys(self) -> int | None:

@@ -59,11 +59,7 @@ def within_subset(
             advice=advice or f"Check the values of {listing(columns)}.",
         )
     note = Message("{label} keeps {n_kept:,} of the {n_rows:,} rows of {source}.{unknown}").note(
-        label=label,
-        n_kept=n_kept,
-        n_rows=n_rows,
-        source=source,
-        unknown=unknown,
+        label=label, n_kept=n_kept, n_rows=n_rows, source=source, unknown=unknown
     )
     opened = replace(opened, notes=[*opened.notes, *doubts])
     return opened.where(keep, columns, n_rows - n_kept, note)
