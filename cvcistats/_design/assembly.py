@@ -33,6 +33,7 @@ from cvcistats._design.tables.prepared import Prepared
 
 
 def build_study(spec: ModelSpec, data_exp: Any, data_obs: Any, scope: Scope) -> Study:
+    """Return the experiment and the sources as arrays, with the notes on what was done to them."""
     given = named_sources(data_obs)
     tables = open_tables(spec, data_exp, given, scope)
     spec = replace(spec, measure=chosen_measure(spec.measure, tables))

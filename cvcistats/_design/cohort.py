@@ -65,7 +65,10 @@ class Cohort:
 def with_shared_arm(
     cohort: Cohort, exp: Experiment, given: pd.DataFrame, sizes: Counter[bool]
 ) -> tuple[Cohort, list[Note]]:
-    """`given` has the experiment's incomplete rows too, and `sizes` counts the cohort's arms."""
+    """Return the cohort with the arm that it borrows or that was stacked into it, if any.
+
+    `given` has the experiment's incomplete rows too, and `sizes` counts the cohort's arms.
+    """
     source = cohort.reader.source
     if len(sizes) == 1:
         lacking = not next(iter(sizes))

@@ -58,7 +58,7 @@ def _coded(column: pd.Series, is_factor: bool) -> list[Array]:
 
 
 def _centred(columns: list[Array], known: Array) -> list[Array]:
-    """Each is first shifted by a value of its own, so that a constant becomes exactly 0."""
+    """Return the columns less their means, with exactly 0 for a constant and where not `known`."""
     if not (n_known := np.count_nonzero(known)):
         return []
     shifted = (np.where(known, x - float(x[known.argmax()]), 0) for x in columns)

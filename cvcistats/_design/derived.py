@@ -41,6 +41,6 @@ def propensity_design(exp: Experiment, text: str, scope: Scope) -> tuple[Array, 
 
 
 def uncentred_rows(study: Study) -> Rows:
-    """Build them anew, since adding the centre back would not give whole numbers exactly."""
+    """Return the experiment's rows built anew, as adding the centre back would not be exact."""
     rows, _ = experimental_rows(study.exp.reader, study.exp.frame, is_centred=False)
     return rows if study.scores is None else beside_scores(rows, study.scores)

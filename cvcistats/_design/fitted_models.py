@@ -61,7 +61,7 @@ def _coefficients(result: Any) -> tuple[Any, Any]:
 
 
 def _is_aliased(result: Any, place: int) -> bool:
-    """statsmodels shares an effect out among collinear terms, and gives each a finite error."""
+    """Return whether the term is collinear, as statsmodels still gives it a finite error."""
     design = getattr(getattr(result, "model", None), "exog", None)
     if not (isinstance(design, np.ndarray) and design.shape[1:] == np.shape(result.params) != (1,)):
         return False

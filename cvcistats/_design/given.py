@@ -14,7 +14,7 @@ from cvcistats._design.tables.frames import is_dask
 
 
 def named_sources(data_obs: Any) -> dict[str, Any]:
-    """Return them by name. A dict of arrays is one table, even if some columns are one text."""
+    """Return the sources by name. A dict of columns is one table, even if one is a single text."""
     if isinstance(data_obs, list | tuple) and any(map(_is_source, data_obs)):
         raise Message(
             'For several sources, pass {data_obs} as a dict, such as {{"registry": table}}.'

@@ -61,7 +61,7 @@ def fold_codes(exp: Experiment, folds: Any, keys: Array) -> Array:
 
 
 def _split(exp: Experiment, splitter: Any, seed: int) -> Array:
-    """The splitter sees the complete rows, with the treatment as y."""
+    """Return each row's fold. The splitter sees the complete rows, with the treatment as y."""
     frame, reader, kept = exp.frame, exp.reader, exp.kept_as_given
     groups = (
         frame[reader.extras["groups"]].to_numpy(copy=True) if "groups" in reader.extras else None

@@ -56,7 +56,7 @@ def check_published(result: Published, source: str, exp: Experiment) -> None:
     if result.of == "effect" and (measure.is_joint or not measure.is_linear):
         return
     if measure.from_times is not None:
-        # The figure of someone who outlives the horizon, or of someone who dies at once
+        # The largest figure is that of someone who outlives the horizon, or who dies at once.
         ends = Times(np.array([np.inf, 0]), np.array([False, True]), np.ones(2))
         most = max(measure.from_times(ends[x], horizon)[0] for x in np.eye(2, dtype=bool))
     elif is_share:

@@ -29,7 +29,7 @@ from cvcistats._design.tables.reader import Reader
 def read_tables(
     spec: ModelSpec, tables: list[Prepared], treated: Any
 ) -> tuple[Experiment, list[Cohort], list[Note]]:
-    """The experiment is the first of `tables`."""
+    """Return the experiment, which is the first of `tables`, the cohorts, and the notes on both."""
     notes, readers = [note for table in tables for note in table.opened.notes], []
     for table in tables:
         opened = table.opened

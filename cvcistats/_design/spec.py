@@ -109,7 +109,7 @@ class ModelSpec:
         return not (self.prognostic is None or self.prognostic is False)
 
     def options(self, has_arms: bool, sources: Collection[Published | None]) -> dict[str, str]:
-        """Return the `Options` in use. `sources` has None for each table."""
+        """Return the options in use, for `refuse_conflicts`. `sources` has None for each table."""
         plain = "treated", "control", "offset", "family", "loss", "horizon", "by"
         options = keywords_in_use(
             **{keyword: getattr(self, keyword) for keyword in plain},

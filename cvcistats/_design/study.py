@@ -41,7 +41,7 @@ class Study:
 
     @property
     def options(self) -> dict[str, str]:
-        """Those in use, for `refuse_conflicts`."""
+        """The options in use, for `refuse_conflicts`."""
         results = [x.result if isinstance(x, PublishedSource) else None for x in self.sources]
         return self.spec.options(self.exp.has_arms, results)
 

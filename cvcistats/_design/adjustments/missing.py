@@ -1,4 +1,4 @@
-"""missing="adjust" fills in the covariates, with an indicator for each."""
+"""The keyword missing="adjust": each covariate's gaps are filled in, beside an indicator."""
 
 from collections import ChainMap
 from collections.abc import Iterable
@@ -142,6 +142,7 @@ def _indicator(column: pd.Series) -> pd.Series:
 
 
 def filled(opened: Opened, fills: Fills) -> Opened:
+    """Return the opened table with its gaps filled in, and their indicators."""
     table: Any = opened.table
     if isinstance(table, MemoryTable):
         return replace(opened, table=replace(table, frame=filled_frame(table.frame, fills)))

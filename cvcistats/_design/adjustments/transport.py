@@ -69,9 +69,10 @@ class _TargetMaker(RowMaker):
 
 
 def target_rows(study: Study, names: list[str], is_additive: bool, is_centred: bool) -> RowSource:
-    """Raises CVCIError if formula_exp cannot be evaluated on the table, which has `names`.
+    """Return the table's rows on the experiment's design, or raise CVCIError if they do not fit it.
 
-    If the model `is_additive`, a covariate that does not interact cancels, and may be lacking.
+    `names` are the covariates that both have. If the model `is_additive`, a covariate that does not
+    interact with the treatment cancels, and so may be lacking.
     """
     exp, cohort, design = study.exp, study.tables[0].cohort, study.exp.design
     formula, arms = design.encoder.formula, exp.reader.arms

@@ -33,6 +33,7 @@ def _is_predicted(values: Array, columns: list[Array], n_independent: int) -> bo
 
 
 def count_independent(reader: Reader, frame: pd.DataFrame) -> int:
+    """Return the number of clusters, or else of rows."""
     return (
         int(frame[reader.extras["groups"]].nunique()) if "groups" in reader.extras else len(frame)
     )
@@ -41,7 +42,7 @@ def count_independent(reader: Reader, frame: pd.DataFrame) -> int:
 def attrition_notes(
     exp: Experiment, cohorts: Sequence[Cohort], given: pd.DataFrame
 ) -> Iterator[Note]:
-    """`given` has the experiment's incomplete rows too."""
+    """Yield a doubt if the loss of outcomes in `given`, the whole experiment, is not random."""
     reader = exp.reader
     if reader.arms is None or exp.kept.all() or reader.keeps_missing_outcomes:
         return

@@ -68,7 +68,7 @@ def _kind(values: Array) -> str:
 
 
 def _moments(values: Array, weights: Array) -> tuple[Array, Array]:
-    """They are taken about the first value, so that those of a constant are exact."""
+    """Return the mean and the variance, which are exact for a constant."""
     with np.errstate(all="ignore"):
         first, shares = float(values[0]), weights / weights.sum()
         shifted = values.astype(float) - first

@@ -71,7 +71,7 @@ class CopyCheck:
         ).error(source=self.obs_reader.source, why=why.in_full if why else "")
 
     def _could_be_copy(self) -> bool:
-        """A quick look at the first rows, which settles it for nearly all data."""
+        """Return whether the first rows are in the experiment, which clears nearly all data."""
         first = self._own_rows(self.obs_reader.columns, _FIRST_ROWS)
         return len(first) > 0 and all(
             _all_in(fingerprints(first, [in_obs]), fingerprints(self.given, [in_exp]))
@@ -91,7 +91,10 @@ class CopyCheck:
         return rows.iloc[:count]
 
     def _chance(self, in_exp: Array, in_obs: Array) -> float:
-        """Good-Turing: a new row is unlike all others about as often as a row is unique."""
+        """Return the chance that independent rows would match these rows of the experiment.
+
+        As Good and Turing found, a new row is unlike all others about as often as a row is unique.
+        """
         counts = pd.Series(in_exp[self.kept]).value_counts(sort=False)
         unique = counts.index[counts == 1]
         n_rows = int(self.kept.sum())

@@ -17,7 +17,7 @@ _YES = {"1", "1.0", "y", "yes", "t", "true"}
 
 
 def event_coding_notes(sides: Sequence[tuple[Reader, pd.DataFrame]]) -> Iterator[Note]:
-    """Each side has a table's rows that have an outcome."""
+    """Yield the notes on each table's event, given its reader and its rows with an outcome."""
     coded, inverted = [], defaultdict(list)
     for reader, frame in sides:
         events, is_one_two = read_events(reader, frame)

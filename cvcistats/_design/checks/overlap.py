@@ -26,7 +26,7 @@ _MOST_WARNINGS = 5
 def experiment_overlap_notes(
     exp: Experiment, cohort: Cohort, given_exp: Opened, given_obs: Opened
 ) -> list[Note]:
-    """Raises CVCIError if the cohort is surely a copy of the experiment."""
+    """Return a doubt if the two seem to share rows, or refuse a cohort that is surely a copy."""
     reader, frame, pairs = cohort.reader, cohort.table.frame, cohort.column_pairs(exp)
     copy_notes = CopyCheck(
         given=given_exp.frame,
@@ -59,7 +59,10 @@ def _are_one(data_exp: Any, data_obs: Any) -> bool:
 
 
 def repeated_row_notes(cohorts: Sequence[Cohort]) -> list[Note]:
-    """One sort of all rows finds the few pairs of sources that deserve a closer look."""
+    """Return a doubt for each of a few pairs of sources that seem to share rows.
+
+    One sort of all rows finds the pairs that deserve a closer look.
+    """
     if len(cohorts) < 2:
         return []
     frames = {cohort.name: _own_rows(cohort) for cohort in cohorts}

@@ -28,7 +28,7 @@ from cvcistats._design.formulas.rewriting import CALLED, Rewriter, helpers
 from cvcistats._design.formulas.syntax import column_named, named_object, syntax_tree
 
 Scope = Mapping[str, Any]
-# Marks a call whose state is fixed; removed from labels.
+# This marks a call whose state is fixed. It is removed from the names of coefficients.
 LEARNED_SUFFIX = "__learned{}"
 ANY_SUFFIX = re.compile(LEARNED_SUFFIX.format(r"\d+"))
 

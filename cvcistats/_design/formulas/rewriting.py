@@ -194,6 +194,7 @@ class Rewriter:
         return None
 
     def _plan_method(self, node: Any) -> Callable[[Any], ast.expr] | None:
+        """Return how to rewrite a call of a column's method, or None if it is right as it is."""
         owner, name = node.func.value, node.func.attr
         if name in _ARITHMETIC_METHODS and len(node.args) == 1 and not node.keywords:
             operator = _ARITHMETIC_METHODS[name]
@@ -211,6 +212,7 @@ class Rewriter:
         return None
 
     def _plan_function(self, node: ast.Call) -> Callable[[Any], ast.expr] | None:
+        """Return how to rewrite a call of a function, or None if it is right as it is."""
         if any(isinstance(argument, ast.Starred) for argument in node.args):
             return None
         is_plain = all(self._is_float(x) or not reads_any(x, self.columns) for x in node.args)

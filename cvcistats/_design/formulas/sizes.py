@@ -58,7 +58,10 @@ def check_columns(formula: Formula, n_columns: int, n_rows: int, source: str) ->
 
 
 def _count_columns(formula: Formula, widths: Mapping[str, _Width]) -> int:
-    """Count them. A term spans each subset of its categorical factors that no earlier one does."""
+    """Return the design's width, or any number above the limit once that is passed.
+
+    A term spans each subset of its categorical factors that no earlier term does.
+    """
     spanned: dict[frozenset[str], int] = {}
     for term in formula.terms:
         if (alone := math.prod(widths[factor].count for factor in term)) > MOST_COLUMNS:

@@ -137,7 +137,7 @@ class Treatment:
 
     @cached_property
     def codes(self) -> dict[Any, Any]:
-        """Both levels' codes, or none."""
+        """The value codes of both levels, or none unless both have one."""
         by_key = {level_key(label): code for label, code in self.value_codes.items()}
         found = {x: self.value_codes.get(x, by_key.get(level_key(x))) for x in self.levels}
         return {} if None in found.values() else found
@@ -194,7 +194,10 @@ def experiment_levels(column: pd.Series, name: str) -> tuple[Any, ...]:
 
 
 def respelt(own: Treatment, found: Iterable[Any], source: str) -> tuple[Treatment, list[Note]]:
-    """Match the levels `found` in a source, and keep its spelling where its formula quotes that."""
+    """Return the treatment in the source's own spelling where its formula quotes that, and notes.
+
+    `found` are the source's levels. One that matches neither arm is an error.
+    """
     levels, notes = own.levels, []
     arms, spelt = ArmCoding(own.column, levels[0], levels[1], None), list(levels)
     for value in found:

@@ -53,7 +53,7 @@ def need_digits(reports: Sequence[LongIds], name: str, source: str) -> bool:
 
 
 def cluster_keys(column: pd.Series, by_digits: bool) -> Array:
-    """The hashes fix users' standard errors: never change them."""
+    """Return a hash of each row's label. Other hashes would change users' standard errors."""
     codes, distinct = pd.factorize(column)
     labels = _labels(distinct)
     floats = _as_numbers(labels)
@@ -72,7 +72,7 @@ def _labels(distinct: "pd.Index | Array") -> Array:
 
 
 def _as_numbers(labels: Array) -> Array:
-    """NaN for a label that is not a number."""
+    """Return the labels as floats, with NaN for those that are not numbers."""
     if labels.dtype != object:
         return labels.astype(float)
     if pd.api.types.infer_dtype(labels) == "string":

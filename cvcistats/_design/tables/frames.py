@@ -30,14 +30,14 @@ def to_frame(data: Any, source: str) -> pd.DataFrame:
 
 
 def kept_frame(data: Any, source: str) -> pd.DataFrame:
-    """As `to_frame`, for a frame that outlives the call: later edits of `data` do not reach it."""
+    """Return what `to_frame` does, in a form that the user's later edits of `data` do not reach."""
     frame = to_frame(data, source)
     is_converted = isinstance(data, str | os.PathLike | Mapping)  # and so copied already
     return frame if is_converted or _copies_on_write() else frame.copy()
 
 
 def _copies_on_write() -> bool:
-    """pandas 2 has an option for it, which the user could turn off after the fit."""
+    """Return whether pandas always does. In pandas 2 it is an option, which may be turned off."""
     return int(pd.__version__.partition(".")[0]) >= 3
 
 

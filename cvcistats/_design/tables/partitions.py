@@ -41,7 +41,7 @@ def open_table(data: Any, source: str) -> Table:
 
 
 def _parquet_in_pieces(path: Path, source: str) -> "PartitionedTable":
-    """Dask's own reader would choose other files, columns and dtypes than `read_table` does."""
+    """Return the table with the files, columns and dtypes of `read_table`, unlike Dask's reader."""
     try:
         pieces = describe_parquet(path)
     except CVCIError as error:

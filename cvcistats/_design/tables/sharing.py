@@ -19,7 +19,7 @@ Pairs = Sequence[tuple[str, str]]  # a column's name in data_exp and in data_obs
 
 
 def fingerprints(frame: pd.DataFrame, columns: Sequence[str]) -> Array:
-    """One hash a row, the same whatever dtype or file format the values came through."""
+    """Return a hash of each row, the same whatever dtype or file format the values came through."""
     combined = np.zeros(len(frame), dtype=np.uint64)
     for name in columns:
         combined += _bits(frame[name])
@@ -44,7 +44,7 @@ def _bits(column: pd.Series) -> Array:
 def match_rows(
     exp: pd.DataFrame, obs: pd.DataFrame, used: Pairs, unused: Sequence[str]
 ) -> tuple[Array | None, bool]:
-    """For each row of `exp`, its match in `obs` if all have one; and whether that is sure."""
+    """Return each `exp` row's place in `obs`, or None unless all match, and if that is sure."""
     in_exp, in_obs = (
         fingerprints(frame, [pair[side] for pair in used]) for side, frame in enumerate((exp, obs))
     )
@@ -63,7 +63,7 @@ def match_rows(
 
 
 def count_overlap(exp: pd.DataFrame, obs: pd.DataFrame, used: Pairs) -> int:
-    """Rows found once in each source, if there are far more than chance would give; else 0.
+    """Return the number of rows found once in each source, or 0 if chance could explain it.
 
     The first pair is the outcome. It is tried alone as well, in case a covariate was recoded.
     """
@@ -89,7 +89,7 @@ def count_overlap(exp: pd.DataFrame, obs: pd.DataFrame, used: Pairs) -> int:
 
 
 def _count_by_identifier(exp: pd.DataFrame, obs: pd.DataFrame, used: Pairs) -> int:
-    """For rows too coarse to tell apart: those with one ID, if every such pair agrees.
+    """Return the number of rows that share an ID, if all such pairs agree in the used columns.
 
     IDs may restart in each source, and then agree in any two tables that are sorted by outcome.
     """
@@ -114,7 +114,7 @@ def _count_by_identifier(exp: pd.DataFrame, obs: pd.DataFrame, used: Pairs) -> i
 
 
 def _paired_share(hashes: Array) -> float:
-    """Good-Turing: a new row equals a value seen once about as often as rows come in pairs."""
+    """Return the chance that a new row equals one that was seen once, by Good and Turing's rule."""
     # Thinning by hash saves most of the sort, and keeps equal rows together.
     step = max(1, len(hashes) // _SORTED_ROWS)
     _, counts = np.unique(hashes[hashes <= (2**64 - 1) // step], return_counts=True)
@@ -122,7 +122,7 @@ def _paired_share(hashes: Array) -> float:
 
 
 def _measured(exp: pd.DataFrame, obs: pd.DataFrame, used: Pairs) -> Pairs:
-    """A further column that can tell rows apart. Whole numbers could be IDs that restart."""
+    """Return a further column that tells rows apart, if any. Whole numbers could be mere IDs."""
     in_exp, in_obs = (frame.columns.drop_duplicates(keep=False) for frame in (exp, obs))
     for name in in_exp.intersection(in_obs):
         if (name, name) not in used and obs[name].dtype.kind == "f" and is_measured(exp[name]):

@@ -1,4 +1,4 @@
-"""The observational table, in memory or in partitions, behind one interface."""
+"""A table in memory or in partitions, behind one interface."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -42,18 +42,18 @@ class Table(Protocol):
     def collect(
         self, summarise: Callable[[pd.DataFrame], Summary], columns: list[str]
     ) -> list[Summary]:
-        """A small summary of each partition, which needs only these columns."""
+        """Return a small summary of each partition, which needs only these columns."""
 
     def where(self, keep: Callable[[pd.DataFrame], Array], columns: list[str]) -> "Table":
-        """The rows that `keep` marks in each partition, given these columns."""
+        """Return the rows that `keep` marks in each partition, given these columns."""
 
     def sample(self, reader: Reader) -> Sample: ...
 
     def learn_transforms(self, reader: Reader, borrowed: pd.DataFrame) -> Formula:
-        """The reader's formula, fit to be evaluated on the sample."""
+        """Return the reader's formula with its transforms ready to be evaluated on the sample."""
 
     def row_source(self, maker: RowMaker, sample: Sample, design: Array) -> RowSource:
-        """The rows as arrays, where `design` is the sample's."""
+        """Return the rows as arrays, where `design` is the sample's."""
 
 
 def covariate_contents(reader: Reader, selected: pd.DataFrame) -> dict[str, list[Contents]]:
