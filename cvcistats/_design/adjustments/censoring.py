@@ -68,14 +68,7 @@ def _with_terms(table: Prepared, lenders: list[Prepared], others: set[str]) -> P
             'Fill them in, or pass {missing="adjust"}.',
         ).doubt(source=table.opened.source, names=listing(gaps))
         notes.append(note)
-    terms = [
-        ":".join(map(formula.as_term, factors))
-        for formula in formulas
-        for term in formula.terms
-        if (factors := [factor for factor in term if not others & {*formula.reads[factor]}])
-        and formula.columns_of(tuple(factors)) <= usable
-    ]
-    if terms:
+    if terms := [term for x in formulas for term in x.covariate_terms(others, usable)]:
         names = {name: x for formula in formulas for name, x in formula.names.items()}
         formula = _parsed(table, "~ " + " + ".join(dict.fromkeys(terms)), names)
         table = replace(table, censoring=formula)

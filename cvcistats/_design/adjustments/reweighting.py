@@ -28,9 +28,11 @@ class _NoWeightsError(CVCIError):
 def reweighted(
     spec: ModelSpec, exp: Experiment, cohort: Cohort, scope: Scope
 ) -> tuple[Cohort, list[Note]]:
-    """A joint measure has no regression, so unless told otherwise it adjusts by weighting."""
-    is_implied = spec.reweight is None and spec.chosen_measure.is_joint
-    if not is_implied:
+    """Return the cohort with its balancing weights, if it is to have any, and the notes on them.
+
+    A hazard ratio has no regression, so unless told otherwise it adjusts by weighting.
+    """
+    if spec.reweight is not None or not spec.chosen_measure.is_joint:
         return _reweighted(spec, exp, cohort, scope, False) if spec.reweight else (cohort, [])
     try:
         return _reweighted(spec, exp, cohort, scope, True)
@@ -91,12 +93,8 @@ def _balanced_terms(
             )
         return formula, []
     names, notes = complete_covariates(exp, cohort, "Reweighting")
-    usable, terms = set(names) - {spec.by}, []
-    for formula in (reader.formula for reader in readers[: 1 if is_implied else 2]):
-        for term in formula.terms:
-            factors = [factor for factor in term if not treatments & {*formula.reads[factor]}]
-            if factors and formula.columns_of(tuple(factors)) <= usable:
-                terms.append(":".join(map(formula.as_term, factors)))
+    usable, lenders = {name for name in names if name != spec.by}, readers[: 1 if is_implied else 2]
+    terms = [term for x in lenders for term in x.formula.covariate_terms(treatments, usable)]
     left_out = [x for x in readers[0].formula.uses if x not in (*usable, *treatments, spec.by)]
     if is_implied and left_out:
         note = Message(
@@ -117,21 +115,14 @@ def _balanced_terms(
 
 
 def _why_not(found: Balancing, encoder: Encoder, own: RowSource, target: Array) -> Note:
-    """Blame a term or level whose mean in the experiment is beyond an arm's rows, if any is."""
+    """Return why there are no weights: a term or level beyond an arm's rows, or else the worst."""
     names, terms, formula = list(encoder.names), list(encoder.terms), encoder.formula
     columns = list(np.eye(len(names)))
     for factor, levels in encoder.factor_levels.items():  # a reference level has no column
-        dummies = np.array(
-            [
-                term == (factor,) and "[T." in x
-                for term, x in zip(encoder.terms, encoder.names, strict=True)
-            ]
-        )
-        absent = [
-            x
-            for x in levels
-            if not any(name.endswith(f"[T.{x}]") for name in np.array(encoder.names)[dummies])
-        ]
+        pairs = zip(encoder.terms, encoder.names, strict=True)
+        dummies = np.array([term == (factor,) and "[T." in name for term, name in pairs])
+        own_names = np.array(encoder.names)[dummies]
+        absent = [x for x in levels if not any(name.endswith(f"[T.{x}]") for name in own_names)]
         if dummies.any() and len(absent) == 1:
             names.append(f"{formula.written(factor)}[{absent[0]}]")
             terms.append((factor,))

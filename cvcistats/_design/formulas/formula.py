@@ -139,6 +139,11 @@ class Formula:
             factor = unparsed(ast.parse(factor, mode="eval").body)
         return factor if isinstance(tree, ast.Call) else f"I({factor})"
 
+    def covariate_terms(self, dropped: set[str], usable: set[str]) -> list[str]:
+        """Return the terms without their factors in `dropped` columns, if the rest are `usable`."""
+        terms = (tuple(x for x in term if dropped.isdisjoint(self.reads[x])) for term in self.terms)
+        return [":".join(map(self.as_term, x)) for x in terms if x and self.columns_of(x) <= usable]
+
     def typed(self, types: Mapping[str, ColumnType]) -> "Formula":
         return replace(self, types=types)
 
