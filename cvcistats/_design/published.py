@@ -161,7 +161,8 @@ class Published:
         Parameters
         ----------
         result : fitted model
-            The fit. If its own tests use Student's t, those degrees of freedom are kept.
+            The fit, which must have converged. If its own tests use Student's t, those degrees of
+            freedom are kept.
         term : str
             The coefficient that is the treatment's effect.
         ratio : bool, default False

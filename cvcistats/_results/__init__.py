@@ -139,9 +139,12 @@ class CVCIResults(EffectResults, CoefficientResults, PersistentResults, FigureRe
         """Each arm's `nobs`, `events`, and own unadjusted `estimate` and `std_err`, by source.
 
         The frame is indexed by source and arm, with the experiment first. It has `events` only if
-        there are any to count. The estimate is the arm's mean, risk, rate, or figure at the
-        horizon; under a hazard ratio it is the median time. It uses the sampling weights, but not
-        the covariates, `reweight` or `censoring`. An arm of under five rows shows only its size.
+        there are any to count; those of `Surv` are counted up to the horizon, without competing
+        ones. An arm of under five rows shows only its size.
+
+        The estimate is the arm's mean, risk, rate, or figure at the horizon. Under a hazard ratio
+        it is the median time, with Woodruff's standard error, or NaN if that is not reached. It
+        uses the sampling weights and clusters, but not the covariates, `reweight` or `censoring`.
         """
         return arms_table(self._with_arms("arms"))
 

@@ -108,7 +108,9 @@ class FigureResults(ABC):
     def plot_sensitivity(self, ax: "Axes | None" = None) -> "Figure":
         """Plot what borrowing would gain or cost, and how each interval would cover, by bias.
 
-        It needs the bootstrap.
+        It needs the bootstrap. Up to 1000 replicates serve as data sets with a known effect: their
+        observational estimates are moved by each bias, and lambda is selected again. It takes the
+        path as straight, and its coverage carries about 0.7 points of the replicates' noise.
 
         Parameters
         ----------
