@@ -30,7 +30,7 @@ def cox_outcomes(times: Times, treated: Flags, censoring: CensoringWeights) -> F
     ties = np.bincount(place[is_event], minlength=size)
     at = np.repeat(np.arange(size), ties)  # a term of the likelihood for each event
     gone = (np.arange(len(at)) - (ties.cumsum() - ties)[at]) / ties[at]
-    controls, others = risk_sets[:, at] - gone * events[:, at]
+    controls, others = risk_sets.take(at, axis=1) - gone * events.take(at, axis=1)
     weights = events.sum(axis=0)[at] / ties[at]
 
     log_ratio, treated_events = 0.0, events[1].sum()

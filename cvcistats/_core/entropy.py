@@ -122,8 +122,8 @@ def balance(rows: RowSource, target: Array, basis: Array | None) -> Balancing:
 def _sums(target: Array, basis: Array | None, slopes: Array, rows: Rows) -> Totals:
     parts = []
     for arm in False, True:
-        in_arm = rows.treated == arm
-        imbalance = imbalance_of(rows.design[in_arm], target, basis)
+        in_arm = np.flatnonzero(rows.treated == arm)
+        imbalance = imbalance_of(rows.design.take(in_arm, axis=0), target, basis)
         with np.errstate(all="ignore"):  # the line search rejects a step that overflows
             weights = rows.weights[in_arm] * np.exp(imbalance @ slopes[int(arm)])
             weighted = imbalance.T * weights

@@ -24,7 +24,8 @@ class Times:
     weights: Floats
     competing: Flags | None = None  # whether it ended in another event, which rules this one out
 
-    def __getitem__(self, rows: Flags) -> "Times":
+    def __getitem__(self, rows: Flags | Places) -> "Times":
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows  # a mask is slower each time
         competing = None if self.competing is None else self.competing[rows]
         return Times(self.time[rows], self.event[rows], self.weights[rows], competing)
 
@@ -58,9 +59,10 @@ class Times:
         distinct = np.unique(np.append(self.time, fixed))
         # R scales by the mean, under which one code such as 1e12 for "never" would tie all others.
         tolerances = rounding * np.maximum(distinct, distinct[len(distinct) // 2])
-        edges = np.diff((np.diff(distinct) <= tolerances[1:]).astype(int), prepend=0, append=0)
-        firsts, lasts = distinct[edges > 0], distinct[edges < 0]
-        is_narrow = lasts - firsts <= _WIDEST_RUN * tolerances[edges < 0]
+        is_close = np.concatenate([[False], np.diff(distinct) <= tolerances[1:], [False]])
+        starts, ends = np.flatnonzero(is_close[1:] != is_close[:-1]).reshape(-1, 2).T
+        firsts, lasts = distinct[starts], distinct[ends]
+        is_narrow = lasts - firsts <= _WIDEST_RUN * tolerances[ends]
         if not is_narrow.any():
             return self
         firsts, lasts = firsts[is_narrow], lasts[is_narrow]

@@ -11,11 +11,7 @@ from cvcistats._core.linalg import regression_squares
 from cvcistats._core.phrases import joined
 from cvcistats._core.rows import Array, arm_name
 from cvcistats._core.survival import Times, martingale_residuals
-from cvcistats._design.checks.attrition import (
-    FEWEST_LOST,
-    TESTED_ROWS,
-    count_independent,
-)
+from cvcistats._design.checks.attrition import FEWEST_LOST, TESTED_ROWS
 from cvcistats._design.checks.event_coding import event_coding_notes
 from cvcistats._design.cohort import Cohort
 from cvcistats._design.covariates import coded_covariates, covariate_uses
@@ -47,9 +43,10 @@ def survival_notes(exp: Experiment, cohorts: Sequence[Cohort], by: str | None) -
         if by is not None and by in frame:
             groups, found = pd.factorize(frame[by])
             levels = [f"{by} = {level!r}" for level in found.tolist()]
-        cells, is_exp = 2 * groups + reader.treated(frame), reader is exp.reader
+        treated, is_exp = reader.treated(frame), reader is exp.reader
+        cells = 2 * groups + treated
         if not is_exp:
-            yield from _no_event_notes(reader, times, reader.treated(frame))
+            yield from _no_event_notes(reader, times, treated)
             yield from _early_end_notes(Followed(reader, frame, times), sides[0])
         yield from _short_follow_up_notes(reader, times, cells, levels)
         if reader.dropout is None and _is_censoring_predicted(
@@ -72,22 +69,24 @@ def survival_notes(exp: Experiment, cohorts: Sequence[Cohort], by: str | None) -
 
 
 def _no_event_notes(reader: Reader, times: Times, treated: Array) -> Iterator[Note]:
-    event = times.up_to(reader.horizon).event
-    if lacking := [arm for arm in np.unique(treated) if not event[treated == arm].any()]:
+    event, arms = times.up_to(reader.horizon).event, {False: ~treated, True: treated}
+    if lacking := [arm for arm, rows in arms.items() if rows.any() and not (event & rows).any()]:
         yield Message(
             "{source} has no event{arm}{until}, so its estimate seems more precise than it is.",
             "Check how its event is coded, and the units of its times.",
         ).doubt(
             source=reader.source,
-            arm=f" in its {arm_name(bool(lacking[0]))} arm" if event.any() else "",
+            arm=f" in its {arm_name(lacking[0])} arm" if event.any() else "",
             until=" up to the horizon" if reader.horizon else "",
         )
 
 
 def _early_end_notes(side: Followed, exp: Followed) -> Iterator[Note]:
     """A source that ends before the horizon stays in only under a hazard ratio."""
-    (end, arm), horizon = side.shortest_arm(), side.reader.horizon
-    if horizon is not None and end < horizon <= exp.shortest_arm()[0]:
+    if (horizon := side.reader.horizon) is None:
+        return
+    end, arm = side.shortest_arm()
+    if end < horizon <= exp.shortest_arm()[0]:
         yield Message(
             "Follow-up of {arm} ends at {end:g}, short of the horizon, {value:g}. If the hazard "
             "ratio changes with time, that counts as the source's bias.",
@@ -126,13 +125,13 @@ def _is_censoring_predicted(
     so it is made too.
     """
     reader = readers[0]
-    tested = np.arange(len(frame)) % max(1, len(frame) // TESTED_ROWS) == 0
-    frame, times, cells = frame[tested], times[tested], cells[tested]
+    tested = slice(None, None, max(1, len(frame) // TESTED_ROWS))
+    frame, times, cells = frame.iloc[tested], times[np.arange(len(frame))[tested]], cells[tested]
     censoring = Times(times.time, times.dropouts(reader.horizon), times.weights)
     residuals, covariates = np.empty(len(frame)), coded_covariates(frame, covariate_uses(readers))
     if not covariates:
         return False
-    design = np.column_stack(covariates)
+    design, keys = np.column_stack(covariates), reader.keys(frame)
     for cell in np.unique(cells):
         rows = cells == cell
         residuals[rows] = martingale_residuals(censoring[rows], reader.horizon)
@@ -147,7 +146,7 @@ def _is_censoring_predicted(
             if censoring.event[rows].sum() >= FEWEST_LOST and y.any():
                 squares, rank = regression_squares(x.T @ x, y @ x)
                 explained = squares / float(y @ y)
-                statistic += explained * count_independent(reader, frame[rows])
+                statistic += explained * np.count_nonzero(np.bincount(keys[rows]))
                 df, most_explained = df + rank, max(most_explained, explained)
         return bool(most_explained > _LEAST_EXPLAINED and special.chdtrc(df, statistic) < level)
 

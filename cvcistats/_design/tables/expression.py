@@ -52,12 +52,12 @@ class Expression:
         """Return the formula with its columns' types, those columns, and the values."""
         formula, what, columns, contents, types = self.formula, self.what, {}, {}, {}
         for name, use in formula.reads[self.code].items():
-            uses = {Use.ANY if use == Use.ANY else Use.NUMBER}
-            contents[name] = [Contents.of(frame[name], uses)]
+            column, uses = frame[name], {Use.ANY if use == Use.ANY else Use.NUMBER}
+            contents[name] = [Contents.of(column, uses)]
             coding = choose_coding(
                 contents[name], uses, self.source, name, self.codes.get(name, {})
             )
-            columns[name] = pd.Series(coding.apply(frame[name], what), copy=False)
+            columns[name] = pd.Series(coding.apply(column, what), copy=False)
             types[name] = coding.type
         formula = formula.typed(types)
         check_operands(formula, [self.code], contents, self.source)
@@ -65,7 +65,7 @@ class Expression:
             value = formula.evaluate(self.code, columns)
         if np.shape(value) != (len(frame),):
             raise self._error("must give one number for each row.")
-        series = plain(pd.Series(value))
+        series = plain(value if isinstance(value, pd.Series) else pd.Series(value))
         if isinstance(series.dtype, pd.CategoricalDtype):
             series = plain(series.astype(object))
         return formula, columns, series
