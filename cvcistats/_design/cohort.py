@@ -2,14 +2,17 @@
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from cvcistats._core.errors import Message, Note
 from cvcistats._core.rows import Array, arm_name
+from cvcistats._core.survival import Times
 from cvcistats._design.adjustments.missing import refilled
 from cvcistats._design.experiment import Experiment
+from cvcistats._design.tables.outcomes import read_times
 from cvcistats._design.tables.prepared import Fills
 from cvcistats._design.tables.reader import Reader
 from cvcistats._design.tables.sharing import match_rows
@@ -27,6 +30,12 @@ class Cohort:
     matched: pd.DataFrame | None = None  # that arm here, if stacked by hand; indexed as there
     n_left_out: int = 0  # by `subset` and `control`
     fills: Fills = field(default_factory=dict)
+
+    @cached_property
+    def times(self) -> Times:
+        """The times and events of its own complete rows, which are in memory."""
+        assert self.table.frame is not None
+        return read_times(self.reader, self.reader.select(self.table.frame)[0])
 
     def shared(self, exp: Experiment) -> Array:
         """Return whether each experimental row is also in this source."""

@@ -74,11 +74,12 @@ class Experiment:
 
     @cached_property
     def _arrays(self) -> tuple[Rows, ExperimentalDesign]:
-        return experimental_rows(self.reader, self.frame)
+        times = self.times if self.reader.measure.needs_times else None
+        return experimental_rows(self.reader, self.frame, times=times)
 
 
 def experimental_rows(
-    reader: Reader, frame: pd.DataFrame, is_centred: bool = True
+    reader: Reader, frame: pd.DataFrame, is_centred: bool = True, times: Times | None = None
 ) -> tuple[Rows, ExperimentalDesign]:
     frame, _ = reader.select(frame)
     schema, formula = schema_of(reader, covariate_contents(reader, frame))
@@ -91,7 +92,7 @@ def experimental_rows(
         codes = reader.subgroups.codes(frame)
         centre *= [np.ptp(codes[column != 0]) > 0 if column.any() else False for column in design.T]
     rows = RowMaker(reader, encoder, centre, needs_contrast=True).rows(
-        frame, reader.keys(frame), design
+        frame, reader.keys(frame), design, times=times
     )
     # The treatment goes first, so that a fold drops a covariate aliased with it, not the reverse.
     is_main_effect = (rows.contrast == rows.contrast[0]).all(axis=0) & (rows.contrast[0] != 0)

@@ -13,7 +13,6 @@ from cvcistats._core.rows import arm_name
 from cvcistats._core.survival import Times
 from cvcistats._design.cohort import Cohort
 from cvcistats._design.experiment import Experiment
-from cvcistats._design.tables.outcomes import read_times
 from cvcistats._design.tables.reader import Reader
 
 _UNITS_RATIO = 5
@@ -37,7 +36,7 @@ def followed(cohort: Cohort) -> Followed | None:
     """Return None if no row is complete, which is an error that has its own message."""
     assert cohort.table.frame is not None
     own, _ = cohort.reader.select(cohort.table.frame)
-    return Followed(cohort.reader, own, read_times(cohort.reader, own)) if len(own) else None
+    return Followed(cohort.reader, own, cohort.times) if len(own) else None
 
 
 def short_sources(
@@ -63,10 +62,11 @@ def check_horizon(sides: Sequence[Followed], units: str) -> None:
 
     The experiment is the first side. `units` is what an error should add about units of time.
     """
-    (reader, _, exp), ends = sides[0], [side.shortest_arm() for side in sides]
-    end, arm = min(ends[0], max(ends[1:], default=ends[0]))
+    reader, _, exp = sides[0]
     if reader.horizon is None and reader.measure.is_joint:
         return
+    ends = [side.shortest_arm() for side in sides]
+    end, arm = min(ends[0], max(ends[1:], default=ends[0]))
     if reader.horizon is not None and not exp.up_to(reader.horizon).event.any():
         raise Message(
             "{data_exp} has no event up to {given}. Its times run to {end:g}: give the horizon in "

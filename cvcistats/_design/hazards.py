@@ -7,22 +7,17 @@ import pandas as pd
 
 from cvcistats._core.rows import Array, ObservationalRows, Rows, RowsInMemory
 from cvcistats._core.survival import Times
+from cvcistats._design.cohort import Cohort
 from cvcistats._design.experiment import Experiment
-from cvcistats._design.tables.outcomes import (
-    censoring_weights,
-    joint_outcomes,
-    read_times,
-    time_rounding,
-)
-from cvcistats._design.tables.reader import Reader
+from cvcistats._design.tables.outcomes import censoring_weights, joint_outcomes, time_rounding
 
 
 def joint_rows(
-    exp: Experiment, reader: Reader, rows: ObservationalRows, own_frame: pd.DataFrame
+    exp: Experiment, cohort: Cohort, rows: ObservationalRows, own_frame: pd.DataFrame
 ) -> ObservationalRows:
     """Return the rows with outcomes whose arms' means differ by the effect, in each subgroup."""
     assert isinstance(rows.own, RowsInMemory)
-    parts, times = [rows.own.rows], [read_times(reader, own_frame)]
+    reader, parts, times = cohort.reader, [rows.own.rows], [cohort.times]
     censoring = censoring_weights(reader, own_frame, times[0])
     if rows.shared is not None:
         is_borrowed = exp.followed.index.isin(rows.shared.key)

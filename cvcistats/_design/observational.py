@@ -70,6 +70,8 @@ def table_source(
     sample = table.sample(reader)
     if not len(sample.rows):
         raise no_complete_rows(table, reader)
+    if reader.measure.needs_times:
+        sample = replace(sample, times=cohort.times)
     in_borrowed = covariate_contents(reader, borrowed)
     _check_spelling(sample.contents, in_borrowed, source)
     schema, formula = schema_of(reader, {k: v + in_borrowed[k] for k, v in sample.contents.items()})
@@ -122,7 +124,7 @@ def table_source(
         typical_outcome=float(outcome.mean()),
         calibration_target=reader.calibration.target if reader.calibration else None,
     )
-    joint = joint_rows(exp, reader, rows, sample.rows) if reader.measure.is_joint else rows
+    joint = joint_rows(exp, cohort, rows, sample.rows) if reader.measure.is_joint else rows
     return TableSource(cohort=cohort, design=found, regression=rows, rows=joint), notes
 
 
@@ -133,7 +135,7 @@ def with_shared_weights(exp: Experiment, source: TableSource, factors: Array) ->
     weights = rows.shared.weights * factors[rows.shared.key]
     rows = replace(rows, shared=replace(rows.shared, weights=weights))
     if not source.has_coefficients and cohort.table.frame is not None:
-        rows = joint_rows(exp, cohort.reader, rows, cohort.reader.select(cohort.table.frame)[0])
+        rows = joint_rows(exp, cohort, rows, cohort.reader.select(cohort.table.frame)[0])
     return replace(source, rows=rows)
 
 
@@ -141,7 +143,7 @@ def _borrow(exp: Experiment, cohort: Cohort, borrowing: Array) -> tuple[pd.DataF
     """Return the borrowed rows in the cohort's columns, without those that lack a value there."""
     reader, notes = cohort.reader, []
     if not borrowing.any():
-        return pd.DataFrame(columns=list(reader.formula.uses)), []
+        return pd.DataFrame(), []
     borrowed = cohort.from_experiment(exp, reader.columns, borrowing)
     needed, about = (
         reader.predictor_columns,

@@ -13,12 +13,12 @@ from statsmodels.genmod import families
 from cvcistats._core import survival
 from cvcistats._core.criterion import Deviance
 from cvcistats._core.limits import LEAST_SHOWN_ROWS
-from cvcistats._core.rows import Array, arm_name, is_binary
+from cvcistats._core.rows import Array, RowsInMemory, arm_name, is_binary
 from cvcistats._core.survival import Curve, Outcome, Times, pseudo_values
 from cvcistats._design.covariates import covariate_uses
 from cvcistats._design.observational import TableSource
 from cvcistats._design.study import Study
-from cvcistats._design.tables.outcomes import read_outcome, read_times
+from cvcistats._design.tables.outcomes import read_outcome
 from cvcistats._design.tables.partitions import PartitionedRows
 from cvcistats._design.tables.reader import Reader
 from cvcistats._observational.source import RowCounts
@@ -64,7 +64,11 @@ def describe_arms(study: Study, counts: Sequence[RowCounts] | None = None) -> Ar
             counted = result._n, float(np.round(result._n * result.estimate))
             rows.append(Arm(source.name, arm, *counted, result.estimate, result.std_err))
     rows = [replace(x, source=_apart(x.source)) for x in rows]
-    rows = [*_of_rows("data_exp", exp.reader, exp.followed, figure), *rows]
+    outcome = exp.rows.outcome[exp.rows.is_observed]
+    if exp.reader.measure.needs_times:
+        rows[:0] = _of_times("data_exp", exp.reader, exp.followed, exp.times, outcome)
+    else:
+        rows[:0] = _of_rows("data_exp", exp.reader, exp.followed, outcome, figure)
     readers = {"data_exp": exp.reader} | {_apart(x.name): x.cohort.reader for x in study.tables}
     return Arms(
         figure=figure,
@@ -96,11 +100,9 @@ def _figure_name(study: Study) -> str:
 
 
 def _of_table(source: TableSource, figure: str, counts: RowCounts | None) -> Iterator[Arm]:
-    reader, table, own = source.cohort.reader, source.cohort.table, source.rows.own
+    reader, table, own = source.cohort.reader, source.cohort.table, source.regression.own
     centre = 0.0 if figure == "rate" else source.rows.typical_outcome
-    if counts and not (
-        reader.extras or reader.measure.needs_times or reader.keeps_missing_outcomes
-    ):
+    if counts and not (reader.extras or reader.measure.needs_times):
         n, total, squares = counts.arm_sums.T
         centre = source.rows.typical_outcome
         sums = np.transpose([n, total + n * centre, n, total, n, squares, total, n])
@@ -109,22 +111,17 @@ def _of_table(source: TableSource, figure: str, counts: RowCounts | None) -> Ite
         has_clusters = "groups" in reader.extras
         sums = _sums(pd.concat(parts).groupby(level=0).sum()) if has_clusters else np.sum(parts, 0)
     else:
-        assert table.frame is not None
-        return _of_rows(source.name, reader, _followed(reader, table.frame), figure)
+        assert table.frame is not None and isinstance(own, RowsInMemory)
+        frame, outcome = reader.select(table.frame)[0], own.rows.outcome
+        if reader.measure.needs_times:
+            return _of_times(source.name, reader, frame, source.cohort.times, outcome)
+        return _of_rows(source.name, reader, frame, outcome, figure)
     return _from_sums(source.name, reader, figure, sums, centre)
 
 
-def _followed(reader: Reader, frame: pd.DataFrame) -> pd.DataFrame:
-    """Return the source's own complete rows that have an outcome."""
-    rows, _ = reader.select(frame.reset_index(drop=True))
-    observed = reader.observed(rows)
-    return rows if observed is None else rows[observed]
-
-
-def _of_rows(name: str, reader: Reader, frame: pd.DataFrame, figure: str) -> Iterator[Arm]:
-    if reader.measure.needs_times:
-        return _of_times(name, replace(reader, calibration=None), frame)
-    outcome = read_outcome(reader, frame)
+def _of_rows(
+    name: str, reader: Reader, frame: pd.DataFrame, outcome: Array, figure: str
+) -> Iterator[Arm]:
     centre = 0.0 if figure == "rate" else float(outcome.mean())
     keys = reader.keys(frame) if "groups" in reader.extras else None
     units = _units(reader, frame, outcome, figure, centre, keys)
@@ -135,7 +132,7 @@ def _of_partition(
     own: PartitionedRows, reader: Reader, figure: str, centre: float, part: pd.DataFrame
 ) -> Any:
     """Return the partition's sums, or its units if clusters may go on in other partitions."""
-    frame, groups = _followed(reader, part), reader.extras.get("groups")
+    frame, groups = reader.select(part.reset_index(drop=True))[0], reader.extras.get("groups")
     keys = (own.keys_of(frame[groups]) % _BUCKETS).astype(int) if groups else None
     units = _units(reader, frame, read_outcome(reader, frame), figure, centre, keys)
     return units if groups else _sums(units)
@@ -165,9 +162,9 @@ def _units(
 
 def _sums(units: pd.DataFrame) -> Array:
     """Return each arm's rows, events and units, and the units' sums of y, x, yy, xy and xx."""
-    values, arms, sums = units.to_numpy(dtype=float), units.index.to_numpy() % 2, []
-    for arm in 0, 1:
-        n, events, y, x = values[arms == arm].T
+    is_treated, sums = (units.index.to_numpy() & 1).astype(bool), []
+    for rows in map(np.flatnonzero, (~is_treated, is_treated)):
+        n, events, y, x = (units[name].to_numpy().take(rows) for name in units)
         sums.append([n.sum(), events.sum(), len(n), y.sum(), x.sum(), y @ y, x @ y, x @ x])
     return np.array(sums)
 
@@ -188,17 +185,23 @@ def _label(reader: Reader, treated: bool) -> str:
     return arm_name(treated) if reader.arms else "all"
 
 
-def _of_times(name: str, reader: Reader, frame: pd.DataFrame) -> Iterator[Arm]:
-    times, treated, keys = read_times(reader, frame), reader.treated(frame), reader.keys(frame)
+def _of_times(
+    name: str, reader: Reader, frame: pd.DataFrame, times: Times, fitted: Array
+) -> Iterator[Arm]:
+    """Yield the arms' figures, given the times and outcomes of the fit, which may be adjusted."""
+    times = replace(times, weights=reader.sampling_weights(frame))
+    treated, keys, outcome = reader.treated(frame), reader.keys(frame), reader.measure.uncensored
     for arm in True, False:
-        if (rows := treated == arm).any():
-            own, outcome = times[rows], reader.measure.uncensored
+        if len(rows := np.flatnonzero(treated == arm)):
+            own = times[rows]
             if outcome is None:
                 found = _median(own, keys[rows])
-            else:
+            elif reader.calibration or reader.subgroups or reader.dropout:
                 found = _mean(pseudo_values(own, reader.horizon, outcome), own, keys[rows])
+            else:
+                found = _mean(fitted[rows], own, keys[rows])
             events = int(own.up_to(reader.horizon).event.sum())
-            yield Arm(name, _label(reader, arm), int(rows.sum()), events, *found)
+            yield Arm(name, _label(reader, arm), len(rows), events, *found)
 
 
 def _mean(values: Array, times: Times, keys: Array) -> tuple[float, float]:

@@ -9,6 +9,7 @@ import pandas as pd
 from cvcistats._core.errors import CVCIError, Message, listing
 from cvcistats._core.phrases import argument, phrase
 from cvcistats._core.rows import Array, ObservationalRows, Rows, RowSource
+from cvcistats._core.survival import Times
 from cvcistats._design.common import both_on_design, covariate_formula, covariate_reader
 from cvcistats._design.experiment import ExperimentalDesign
 from cvcistats._design.formulas.formula import Formula, Use
@@ -49,7 +50,12 @@ class _TargetMaker(RowMaker):
     n_scores: int
 
     def rows(
-        self, frame: pd.DataFrame, key: Array, design: Array | None = None, n_dropped: int = 0
+        self,
+        frame: pd.DataFrame,
+        key: Array,
+        design: Array | None = None,
+        n_dropped: int = 0,
+        times: Times | None = None,
     ) -> Rows:
         reader, encoder, n_rows = self.reader, self.encoder, len(frame)
         constants = {name: [value] * n_rows for name, value in self.constants.items()}

@@ -20,26 +20,29 @@ _CENSORED = re.compile(r"cnsr|censor|(\b|os|pfs|dfs|efs|is)cens(d|ed|ur\w*|fl|fl
 _NEGATED = re.compile(r"(un|\b(is ?)?(no|non|not|never) ?)(cnsr|cens)")
 
 
-def read_outcome(reader: Reader, frame: pd.DataFrame) -> Array:
-    """Return the left side: 0 if the formula has none, and the arm's median where it is missing."""
+def read_outcome(reader: Reader, frame: pd.DataFrame, times: Times | None = None) -> Array:
+    """Return the left side: 0 if the formula has none, and the arm's median where it is missing.
+
+    The `times` of the rows that have an outcome are read here, unless they are at hand.
+    """
     if not reader.formula.outcome or not len(frame):
         return np.zeros(len(frame))
     if (observed := reader.observed(frame)) is None:
-        return _known_outcome(reader, frame)
+        return _known_outcome(reader, frame, times)
     outcome, treated = np.zeros(len(frame)), reader.treated(frame)
     if set(treated[observed]) != set(treated):
         raise Message(
             "The outcome {name!r} is missing in a whole arm of {source}, so nothing can be "
             "adjusted. Check the column."
         ).error(name=reader.formula.outcome_label, source=reader.source)
-    outcome[observed] = _known_outcome(reader, frame[observed])
+    outcome[observed] = _known_outcome(reader, frame[observed], times)
     for arm in np.unique(treated):
         known = np.sort(outcome[observed & (treated == arm)])
         outcome[~observed & (treated == arm)] = known[len(known) // 2]
     return outcome
 
 
-def _known_outcome(reader: Reader, frame: pd.DataFrame) -> Array:
+def _known_outcome(reader: Reader, frame: pd.DataFrame, times: Times | None) -> Array:
     formula, measure = reader.formula, reader.measure
     if measure.from_times is None:
         expression = _expression(reader, formula.outcome, "outcome")
@@ -47,7 +50,7 @@ def _known_outcome(reader: Reader, frame: pd.DataFrame) -> Array:
         where = phrase("{what} of {source}", what=expression.what, source=reader.source)
         reader.criterion.check_outcome(outcome, where)
         return outcome
-    times, treated = read_times(reader, frame), reader.treated(frame)
+    times, treated = times or read_times(reader, frame), reader.treated(frame)
     groups = reader.subgroup_codes(frame)
     # A source's joint model must wait for the rows that it borrows.
     if measure.is_joint and reader.source == DATA_EXP:
@@ -56,10 +59,11 @@ def _known_outcome(reader: Reader, frame: pd.DataFrame) -> Array:
     outcome, cells = np.empty(len(frame)), 2 * groups + treated
     models = dropout_models(reader, frame, times)
     for cell in pd.unique(cells):
+        rows = np.flatnonzero(cells == cell)
         if measure.uncensored and (model := models.get(cell)) and model.can_be_fitted:
-            outcome[cells == cell] = model.transformed(measure.uncensored)
+            outcome[rows] = model.transformed(measure.uncensored)
         else:
-            outcome[cells == cell] = measure.from_times(times[cells == cell], reader.horizon)
+            outcome[rows] = measure.from_times(times[rows], reader.horizon)
     return outcome
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cvcistats._core.rows import Array, Rows
+from cvcistats._core.survival import Times
 from cvcistats._design.formulas.columns import Contents, choose_coding
 from cvcistats._design.formulas.comparisons import check_operands
 from cvcistats._design.formulas.encoder import Encoder, Schema
@@ -55,7 +56,12 @@ class RowMaker:
     needs_contrast: bool
 
     def rows(
-        self, frame: pd.DataFrame, key: Array, design: Array | None = None, n_dropped: int = 0
+        self,
+        frame: pd.DataFrame,
+        key: Array,
+        design: Array | None = None,
+        n_dropped: int = 0,
+        times: Times | None = None,
     ) -> Rows:
         """`design`, if given, is these rows' uncentred matrix, and is centred in place."""
         reader, encoder = self.reader, self.encoder
@@ -73,7 +79,7 @@ class RowMaker:
             imbalance = reader.calibration.imbalance(frame)
             by_arm = np.hstack([imbalance * ~treated[:, None], imbalance * treated[:, None]])
         rows = Rows(
-            outcome=read_outcome(reader, frame),
+            outcome=read_outcome(reader, frame, times),
             design=design,
             contrast=contrast,
             treated=treated,

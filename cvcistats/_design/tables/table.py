@@ -7,6 +7,7 @@ from typing import Any, Protocol, TypeVar
 import pandas as pd
 
 from cvcistats._core.rows import Array, RowsInMemory, RowSource
+from cvcistats._core.survival import Times
 from cvcistats._design.formulas.columns import Contents
 from cvcistats._design.formulas.formula import Formula
 from cvcistats._design.tables.reader import Reader
@@ -22,6 +23,7 @@ class Sample:
     rows: pd.DataFrame  # selected rows: all of them in memory, a few otherwise
     n_dropped: int
     contents: dict[str, list[Contents]]  # of each covariate, in all rows
+    times: Times | None = None  # of these rows, if they have been read
 
 
 class Table(Protocol):
@@ -96,4 +98,4 @@ class MemoryTable:
 
     def row_source(self, maker: RowMaker, sample: Sample, design: Array) -> RowSource:
         keys = maker.reader.keys(sample.rows)
-        return RowsInMemory(maker.rows(sample.rows, keys, design, sample.n_dropped))
+        return RowsInMemory(maker.rows(sample.rows, keys, design, sample.n_dropped, sample.times))
