@@ -40,7 +40,7 @@ class CensoringWeights:
     of_row: Places  # (n,) which of them each row follows
     risks: Floats  # (n,)
 
-    def __getitem__(self, rows: Flags) -> "CensoringWeights":
+    def __getitem__(self, rows: Flags | slice) -> "CensoringWeights":
         return CensoringWeights(self.schedules, self.of_row[rows], self.risks[rows])
 
     def followed_by(self, other: "CensoringWeights") -> "CensoringWeights":

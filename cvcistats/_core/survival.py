@@ -24,8 +24,9 @@ class Times:
     weights: Floats
     competing: Flags | None = None  # whether it ended in another event, which rules this one out
 
-    def __getitem__(self, rows: Flags | Places) -> "Times":
-        rows = np.flatnonzero(rows) if rows.dtype == bool else rows  # a mask is slower each time
+    def __getitem__(self, rows: Flags | Places | slice) -> "Times":
+        if not isinstance(rows, slice) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)  # a mask would be scanned for each array
         competing = None if self.competing is None else self.competing[rows]
         return Times(self.time[rows], self.event[rows], self.weights[rows], competing)
 

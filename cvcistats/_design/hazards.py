@@ -28,7 +28,8 @@ def joint_rows(
         censoring = censoring.followed_by(in_exp[is_borrowed])
 
     def joined(name: str, of: list[Rows] | list[Times]) -> Array:
-        return np.concatenate([getattr(part, name) for part in of])
+        arrays: list[Array] = [getattr(part, name) for part in of]
+        return np.concatenate(arrays) if len(arrays) > 1 else arrays[0]
 
     together = Times(joined("time", times), joined("event", times), joined("weights", parts))
     if rows.shared is not None:

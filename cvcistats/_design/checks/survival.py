@@ -126,7 +126,7 @@ def _is_censoring_predicted(
     """
     reader = readers[0]
     tested = slice(None, None, max(1, len(frame) // TESTED_ROWS))
-    frame, times, cells = frame.iloc[tested], times[np.arange(len(frame))[tested]], cells[tested]
+    frame, times, cells = frame.iloc[tested], times[tested], cells[tested]
     censoring = Times(times.time, times.dropouts(reader.horizon), times.weights)
     residuals, covariates = np.empty(len(frame)), coded_covariates(frame, covariate_uses(readers))
     if not covariates:
