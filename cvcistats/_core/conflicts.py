@@ -1,6 +1,6 @@
 """The options that cannot be combined. Any other two work together.
 
-A test holds the table in docs/interface.md to this one.
+A test holds the table in docs/reference/limits.md to this one.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""Sizes past which a request is refused before anything is allocated. See docs/input.md."""
+"""Sizes past which a request is refused before anything is allocated."""
 
 from numbers import Integral
 

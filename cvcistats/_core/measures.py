@@ -83,21 +83,21 @@ class Measure:
         return self.from_both_arms is not None
 
     def effect(self, means: Floats) -> Floats:
-        """NaN where g is not defined."""
+        """Return the effect of these arm means, or NaN where g is not defined."""
         if self.is_linear:
             return np.asarray(means @ _signs(means))
         return np.asarray(self.link.value(self._defined(means)) @ _signs(means))
 
     def gradient(self, means: Floats) -> Floats:
-        """The effect's derivative in each arm's mean."""
+        """Return the effect's derivative in each arm's mean."""
         return np.asarray(self.link.slope(self._defined(means)) * _signs(means))
 
     def curvature(self, means: Floats) -> Floats:
-        """Its second derivative in each."""
+        """Return the effect's second derivative in each arm's mean."""
         return np.asarray(self.link.curvature(self._defined(means)) * _signs(means))
 
     def linearised(self, means: Floats, about: Floats) -> Floats:
-        """The effect to first order, which exists even where g does not, as at log 0."""
+        """Return the effect to first order, which exists even where g does not, as at log 0."""
         if self.is_linear:
             return self.effect(means)
         steps = np.einsum("...a,...a", self.gradient(about), means - about)

@@ -49,11 +49,11 @@ class Rows:
         return np.broadcast_to(0, len(self)) if self.subgroup is None else self.subgroup
 
     def cells(self, unit: Array) -> Array:
-        """Each row's place among the pairs of a unit and a subgroup."""
+        """Return each row's place among the pairs of a unit and a subgroup."""
         return unit if self.subgroup is None else unit * self.n_subgroups + self.subgroup
 
     def for_fitting(self) -> "Rows":
-        """With no weight on the rows whose outcome is missing."""
+        """Return these rows, with no weight on those whose outcome is missing."""
         return (
             self if self.observed is None else replace(self, weights=self.weights * self.observed)
         )
@@ -64,7 +64,7 @@ class Rows:
         return Rows(outcome, design, contrast, treated, weights, offset, self.key[:n_rows])
 
     def other_arm(self) -> Array:
-        """The design had each row been in the other arm."""
+        """Return the design had each row been in the other arm."""
         flipped: Array = self.design - self.sign[:, None] * self.contrast
         return flipped
 

@@ -153,7 +153,7 @@ def loss_name(criterion: Criterion) -> str:
 
 
 def plain_settings(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Objects are described, since JSON cannot hold them."""
+    """Return the keywords with any objects described, since JSON cannot hold them."""
     settings = dict(keywords)
     settings["rng"] = settings.pop("seed")
     if (family := settings["family"]) is not None:

@@ -55,7 +55,7 @@ class Coefficients:
 
     @classmethod
     def of_effect(cls, name: str, path: LinearPath, values: Array) -> "Coefficients":
-        """A fit without a regression has its effect as the only coefficient."""
+        """Return those of a fit without a regression, whose only coefficient is its effect."""
         return cls(
             all_names=(name,),
             aliased=path.aliased[0],

@@ -208,7 +208,7 @@ def check_experiment(
 
 
 def check_identified(rows: Rows) -> None:
-    """The treatment's column comes first, so its aliasing shows in the contrast's estimability."""
+    """Refuse a design in which the contrast of the arms cannot be estimated."""
     weighted = (
         rows.design if not np.ptp(rows.weights) else rows.design * np.sqrt(rows.weights)[:, None]
     )

@@ -155,7 +155,7 @@ def _learned(source: TableSource, estimator: Any, design: Array) -> tuple[Array,
 def _training_rows(source: TableSource) -> tuple[Rows, int]:
     """Return the source's own rows on the uncentred design, or a sample if they are partitioned."""
     reader, table, encoder = source.cohort.reader, source.cohort.table, source.design.encoder
-    own, n_rows = source.regression.own, 0
+    own = source.regression.own
     if isinstance(own, RowsInMemory):
         design = encoder.matrix(encoder.template, reader.source)[: len(own.rows)]
         return replace(own.rows, design=design), len(own.rows)

@@ -15,12 +15,12 @@ class LinearPath:
     params: Array  # (..., p) the free minimum
     direction: Array  # (..., p) change in the coefficients for a unit change in the effect
     effect: Array  # (...,) NaN where it is not identified
-    curvature: Array  # (...,) the s of docs/method.md
+    curvature: Array  # (...,)
     aliased: Array  # (..., p) bool
 
     @classmethod
     def of_effect(cls, effect: Array) -> "LinearPath":
-        """The effect as the only coefficient, on a path where lambda is the weight."""
+        """Return the path whose only coefficient is the effect, and where lambda is the weight."""
         ones = np.ones_like(effect)
         return cls(effect[..., None], ones[..., None], effect, ones, ones[..., None] == 0)
 
@@ -28,7 +28,7 @@ class LinearPath:
         return np.asarray(self.params + (effect - self.effect)[..., None] * self.direction)
 
     def params_at(self, lam: float, aim: float) -> Array:
-        """The minimum of (1 - lam) (effect - aim)^2 + lam loss."""
+        """Return the minimum of (1 - lam) (effect - aim)^2 + lam loss."""
         return self.params_for(aim + weight_of(lam, self.curvature) * (self.effect - aim))
 
 
@@ -40,7 +40,7 @@ def solve_path(
     effect_slope: Array,
     floor: Array | float = 0.0,
 ) -> LinearPath:
-    """The path of a loss and an effect that are both expanded about `origin`.
+    """Return the path of a loss and an effect that are both expanded about `origin`.
 
     `hessian` is packed. An aliased coefficient stays at its value in `origin`.
     """
@@ -60,10 +60,10 @@ def solve_path(
 
 
 def weight_of(lam: Array | float, curvature: Array | float) -> Array:
-    """The share borrowed at lambda, on a path of this curvature."""
+    """Return the share borrowed at lambda, on a path of this curvature."""
     return np.asarray(lam * curvature / (1 - lam + lam * curvature))
 
 
 def lambda_of(weight: Array | float, curvature: Array | float) -> Array:
-    """The inverse of `weight_of`."""
+    """Return the inverse of `weight_of`."""
     return np.asarray(weight / (weight + (1 - weight) * curvature))

@@ -61,7 +61,7 @@ class Newton:
     def _search(
         self, local: LocalExpansion, lam: float, aim: float
     ) -> Generator[Array, LocalExpansion, Minimum]:
-        """Yields points to evaluate, and is sent their expansions."""
+        """Yield points to evaluate, receive their expansions, and return the minimum."""
         slope = 0.0
         for _ in range(_MOST_STEPS):
             extra = -slope * local.effect_hessian
@@ -104,6 +104,6 @@ class Newton:
 
 
 def _merit(local: LocalExpansion, effect: float, slope: float, curvature: float) -> float:
-    """The augmented Lagrangian, which a Newton step lowers even when it leaves the constraint."""
+    """Return the augmented Lagrangian, which a step lowers even if it leaves the constraint."""
     miss = local.effect - effect
     return local.loss - slope * miss + curvature * miss * miss

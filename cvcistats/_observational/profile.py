@@ -12,7 +12,7 @@ _SEARCH_STEPS = 10
 
 
 def trace_distances(lowest: float, highest: float) -> Array:
-    """Chebyshev nodes at which to trace the profile, as distances from the free effect."""
+    """Return Chebyshev nodes at which to trace the profile, as distances from the free effect."""
     middle, radius = (lowest + highest) / 2, (highest - lowest) / 2
     return np.asarray(middle - radius * np.cos(np.linspace(0, np.pi, _N_NODES)))
 
@@ -38,7 +38,7 @@ class LossProfile:
         return cls(dense, dense * curve(np.clip(dense, distances[0], distances[-1])))
 
     def weight(self, straight: Array, gap: Array) -> Array:
-        """The share borrowed where a straight path would borrow `straight`.
+        """Return the share borrowed where a straight path would borrow `straight`.
 
         `gap` is the experimental estimate minus the free effect. The first-order condition is
         piecewise linear in the distance: bisect for its piece, then solve that.
