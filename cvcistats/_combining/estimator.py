@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvcistats._combining.selection import FoldEstimates
-from cvcistats._core.folds import Folds
+from cvcistats._core.folds import Folds, Splitter
 from cvcistats._core.linalg import cells_per_system
 from cvcistats._core.measures import Measure
 from cvcistats._core.moments import Moments
@@ -59,19 +59,21 @@ class Estimator:
             )
         return estimates, means
 
-    def cells_per_split(self, n_folds: int) -> int:
+    def cells_per_split(self, splitter: Splitter) -> int:
         """Return roughly how many numbers one split of one draw holds at a time."""
         experiment = self.experiment
         per_fold = experiment.block_width + self.held_out_width
-        return experiment.method.sets_per_fold * (n_folds * per_fold + experiment.units.count)
+        return experiment.method.sets_per_fold * (
+            splitter.n_folds * per_fold + splitter.layout.count
+        )
 
     @property
     def held_out_width(self) -> int:
         pairs = zip(self.sources, self.holds_out, strict=True)
         return max((Moments.width(x.shape[1]) for x, is_held in pairs if is_held), default=0)
 
-    def cells_per_draw(self, n_folds: int, n_splits: int) -> int:
+    def cells_per_draw(self, splitter: Splitter, n_splits: int) -> int:
         experiment = self.experiment
         by_row = 0 if experiment.weighting.is_fixed else experiment.rows.design.size
         observational = max(x.shape[0] + cells_per_system(x.shape[1]) for x in self.sources)
-        return n_splits * self.cells_per_split(n_folds) + by_row + observational
+        return n_splits * self.cells_per_split(splitter) + by_row + observational

@@ -144,6 +144,10 @@ class UnitSets:
         """Each draw as one set."""
         return cls(draws, np.array([[draws.shape[1]]]), n_units)
 
+    def singly(self) -> "UnitSets":
+        """Return each member as a set of its own, (B, 1, members)."""
+        return UnitSets(self.members, np.ones((1, self.members.shape[1]), int), self.n_units)
+
     def total(self, table: Array) -> Array:
         """Sums (B, R, K, q) of a table (units, q), or of one table for each draw (B, units, q)."""
         summing = self._shared
@@ -154,7 +158,7 @@ class UnitSets:
         return totals.reshape(len(self.members), *self.sizes.shape, -1)
 
     def spread(self, values: Array) -> Array:
-        """For each unit of a single draw, the total (units, q) of its sets' values (R, K, q)."""
+        """Return each unit's total (units, q) of the values (B, R, K, q) of its sets."""
         return np.asarray(self._shared.T @ values.reshape(-1, values.shape[-1]))
 
     def counts(self) -> Array:

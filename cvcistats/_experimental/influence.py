@@ -9,7 +9,7 @@ import numpy as np
 
 from cvcistats._core.measures import Measure
 from cvcistats._core.rows import Array
-from cvcistats._core.units import Draws, Influence, UnitSets, mean_influence
+from cvcistats._core.units import Draws, Influence, mean_influence
 from cvcistats._experimental.estimator import ExperimentalEstimator
 from cvcistats._experimental.scorers import LinearScorer, Scored, Scorer
 
@@ -40,21 +40,42 @@ def experimental_influence(
     experiment: ExperimentalEstimator, original: Draws, unit_fits: Array | None
 ) -> ExperimentalInfluence:
     """Return the arm means and influences. `unit_fits` sums `FoldMeans.unit_fits` over splits."""
-    leverage = experiment.leverage
-    if unit_fits is None:
-        whole, without = _jackknife(experiment.expanded_scorer(original), original)
-        means, moves = whole.means[0, 0, 0], whole.means[0, 0] - without.means[0, 0]
-        influence = Influence(np.nan_to_num(moves).reshape(len(moves), -1))
-    else:
-        times_scored = unit_fits[:, :1]
-        params = unit_fits[:, 1:] / np.maximum(times_scored, 1)
-        means, influence = _of_scores(experiment, original, times_scored, params)
-        leverage = leverage * times_scored[..., None]
+    (means,), (moves,), (leverage,) = left_out_influence(experiment, original, unit_fits)
+    influence = Influence(moves.reshape(len(moves), -1))
+    if unit_fits is not None and (target := experiment.target) is not None:
+        mean_params = unit_fits[:, 1:].sum(axis=0) / unit_fits[:, 0].sum()
+        means = means + target.means(original, mean_params[None])[0]
+        influence += target.influence()
     if not experiment.weighting.is_fixed and (experiment.model is None or unit_fits is not None):
         influence += _of_fitted_weights(experiment, original)
-    in_arms = leverage.sum(axis=0)
-    leverage = leverage / np.where(in_arms > 0, in_arms, 1)
     return ExperimentalInfluence(means, influence, *_shares(experiment, original), leverage)
+
+
+def left_out_influence(
+    experiment: ExperimentalEstimator, draws: Draws, unit_fits: Array | None
+) -> tuple[Array, Array, Array]:
+    """Return arm means (B, G, arms), and units' influences and leverages (B, units, G, arms).
+
+    The weights are held fixed. No unit may occur twice, in one draw or in two.
+    """
+    members = draws.exp.members
+    leverage = experiment.leverage[members]
+    if unit_fits is None:
+        whole, without = _jackknife(experiment.expanded_scorer(draws), draws)
+        means, moves = whole.means[:, 0], np.nan_to_num(whole.means - without.means)[:, 0]
+    else:  # the means are of scores from fits that lacked each unit
+        times_scored = unit_fits[:, :1]
+        scores = experiment.original_scorer.unit_scores(
+            unit_fits[:, 1:] / np.maximum(times_scored, 1)
+        )
+        table = (scores * times_scored[..., None])[members]
+        weights, totals = table[..., :1], table[..., 1:]
+        size = weights.sum(axis=1, keepdims=True)
+        means = totals.sum(axis=1, keepdims=True) / size
+        moves = (totals - weights * means) / (size - weights)
+        leverage = leverage * times_scored[members, None]
+    in_arms = leverage.sum(axis=1, keepdims=True)
+    return means[:, 0], moves, leverage / np.where(in_arms > 0, in_arms, 1)
 
 
 def _shares(experiment: ExperimentalEstimator, original: Draws) -> tuple[Array, Influence]:
@@ -69,28 +90,12 @@ def _shares(experiment: ExperimentalEstimator, original: Draws) -> tuple[Array, 
     return shares, influence
 
 
-def _jackknife(scorer: Scorer, original: Draws) -> tuple[Scored, Scored]:
-    """Return the fit to all units (1, 1, 1), and the fits to all but each (1, 1, units)."""
-    n_units = original.exp.n_units
-    each = scorer.summarise(UnitSets(original.exp.members, np.ones((1, n_units), int), n_units))
+def _jackknife(scorer: Scorer, draws: Draws) -> tuple[Scored, Scored]:
+    """Return the fit to all units (B, 1, 1), and the fits to all but each (B, 1, units)."""
+    each = scorer.summarise(draws.exp.singly())
     everything = each.sum(axis=2, keepdims=True)
     rest = everything - each
     return scorer.score(everything, everything), scorer.score(rest, rest)
-
-
-def _of_scores(
-    experiment: ExperimentalEstimator, original: Draws, times_scored: Array, params: Array
-) -> tuple[Array, Influence]:
-    """Return the arm means and influences of a mean of scores from fits that lacked each unit."""
-    table = experiment.original_scorer.unit_scores(params) * times_scored[..., None]
-    weights, totals = table[..., :1], table[..., 1:]
-    whole = weights.sum(axis=0)
-    means = totals.sum(axis=0) / whole
-    influence = Influence(((totals - weights * means) / (whole - weights)).reshape(len(table), -1))
-    if (target := experiment.target) is None:
-        return means, influence
-    mean_params = (times_scored * params).sum(axis=0) / times_scored.sum()
-    return means + target.means(original, mean_params[None])[0], influence + target.influence()
 
 
 def _of_fitted_weights(experiment: ExperimentalEstimator, original: Draws) -> Influence:

@@ -47,8 +47,8 @@ class FoldMeans:
         if self.scoring is None:
             return None
         sets, params, counted = self.scoring
-        values = np.zeros((*params.shape[1:3], 1 + params.shape[3]))
-        values[:, counted, 0], values[:, counted, 1:] = 1, params[0, :, counted]
+        values = np.zeros((*params.shape[:3], 1 + params.shape[3]))
+        values[:, :, counted, 0], values[:, :, counted, 1:] = 1, params[:, :, counted]
         return sets.spread(values)
 
 

@@ -13,6 +13,7 @@ from cvcistats._core.errors import Message, Note
 from cvcistats._core.folds import Folds, Splitter
 from cvcistats._core.rows import Array
 from cvcistats._core.running import Stream, Workers, block_size, blocks, generator
+from cvcistats._core.units import Draws
 from cvcistats._experimental.outcome import FixedPredictions
 from cvcistats._experimental.scorers import FitCounts
 from cvcistats._fitting import diagnostics
@@ -50,9 +51,10 @@ def cross_validate(
     workers: Workers,
 ) -> CrossValidation:
     if plan.learner is None:
-        size = block_size(estimator.cells_per_split(plan.splitter.n_folds), LARGEST_SPLIT_BLOCK)
         work = partial(_with_own_model, estimator, plan, paths, options.seed)
-        results = workers.map(work, blocks(plan.n_repeats, size), "splits")
+        results = workers.map(
+            work, split_blocks(estimator, plan.splitter, plan.n_repeats), "splits"
+        )
     else:
         work = partial(_with_learner, estimator, plan, paths, options.seed)
         results = workers.map(work, blocks(plan.n_repeats, 1), "learner", in_processes=True)
@@ -82,6 +84,16 @@ def cross_validate(
     )
 
 
+def split_blocks(estimator: Estimator, splitter: Splitter, n_repeats: int) -> list[range]:
+    """Return the blocks of splits, whose size fixes users' estimates."""
+    size = block_size(estimator.cells_per_split(splitter), LARGEST_SPLIT_BLOCK)
+    return blocks(n_repeats if splitter.fixed is None else 1, size)
+
+
+def folds_of(block: range, splitter: Splitter, draws: Draws, seed: int) -> Folds:
+    return splitter.split(draws, len(block), generator(seed, Stream.SPLITS, block.start))
+
+
 def _on_folds(estimator: Estimator, plan: Plan, paths: Sequence[LinearPath], folds: Folds) -> _Part:
     by_source, means = estimator.fold_estimates(folds, plan.originals, paths)
     has_subgroups = plan.experiment.rows.subgroup is not None
@@ -92,19 +104,16 @@ def _on_folds(estimator: Estimator, plan: Plan, paths: Sequence[LinearPath], fol
 def _with_own_model(
     estimator: Estimator, plan: Plan, paths: Sequence[LinearPath], seed: int, block: range
 ) -> _Part:
-    rng = generator(seed, Stream.SPLITS, block.start)
-    return _on_folds(
-        estimator, plan, paths, plan.splitter.split(plan.originals[0], len(block), rng)
-    )
+    folds = folds_of(block, plan.splitter, plan.originals[0], seed)
+    return _on_folds(estimator, plan, paths, folds)
 
 
 def _with_learner(
     estimator: Estimator, plan: Plan, paths: Sequence[LinearPath], seed: int, block: range
 ) -> _Part:
     assert plan.learner is not None
-    rng = generator(seed, Stream.SPLITS, block.start)
-    folds = plan.splitter.split(plan.originals[0], 1, rng)
-    predictions = plan.learner.cross_fit(folds.labels[0, plan.units.of_row], rng)
+    folds = folds_of(block, plan.splitter, plan.originals[0], seed)
+    predictions = plan.learner.cross_fit(folds.labels[0, plan.units.of_row], folds.rng)
     part = _on_folds(_predicting(estimator, plan, predictions), plan, paths, folds)
     return replace(part, totals=predictions)
 

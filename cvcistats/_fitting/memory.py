@@ -2,6 +2,7 @@
 
 from cvcistats._combining.estimator import Estimator
 from cvcistats._core.errors import Message
+from cvcistats._core.folds import Splitter
 from cvcistats._core.limits import MOST_FOLD_BYTES
 from cvcistats._core.moments import Moments
 from cvcistats._core.running import block_size
@@ -24,17 +25,17 @@ def check_unit_tables(study: Study, options: FitOptions, n_units: int, n_folds: 
 
 
 def check_blocks(
-    study: Study, options: FitOptions, estimator: Estimator, n_folds: int, n_repeats: int
+    study: Study, options: FitOptions, estimator: Estimator, splitter: Splitter, n_repeats: int
 ) -> None:
     """A block has at least one split, and in the bootstrap all the splits of one replicate."""
-    method, n_units = estimator.experiment.method, estimator.experiment.units.count
+    method, n_units, n_folds = estimator.experiment.method, splitter.layout.count, splitter.n_folds
     width = estimator.experiment.block_width + estimator.held_out_width
     blocks = [
-        (1, min(n_repeats, block_size(estimator.cells_per_split(n_folds), LARGEST_SPLIT_BLOCK)))
+        (1, min(n_repeats, block_size(estimator.cells_per_split(splitter), LARGEST_SPLIT_BLOCK)))
     ]
     if options.n_boot:
         n_splits = min(n_repeats, method.replicate_splits)
-        n_draws = block_size(estimator.cells_per_draw(n_folds, n_splits))
+        n_draws = block_size(estimator.cells_per_draw(splitter, n_splits))
         blocks.append((min(options.n_boot, n_draws), n_splits))
     for n_draws, n_splits in blocks:
         n_sets, per_set = n_folds, _SUMMARY_COPIES * _DOUBLE * n_draws * width

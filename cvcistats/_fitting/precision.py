@@ -9,7 +9,7 @@ from cvcistats._combining.selection import Selection
 from cvcistats._combining.sources import Selector
 from cvcistats._combining.subgroups import borrowed_pattern
 from cvcistats._core.errors import Message, Note
-from cvcistats._core.rows import Array
+from cvcistats._core.rows import Array, Rows
 from cvcistats._core.running import Workers
 from cvcistats._core.units import Influence
 from cvcistats._design.formulas.formula import Scope
@@ -51,8 +51,7 @@ class Precision:
             SourceUnits(fit.row_counts.by_unit, own, effects.df)
             for fit, own, effects in zip(fits, links, obs, strict=True)
         ]
-        n_columns = study.rows.design.shape[1] if plan.experiment.model is not None else 1
-        most_df = int(np.count_nonzero(study.rows.is_observed)) - n_columns
+        most_df = residual_df(study.rows, plan.experiment.model is not None)
         on_obs = [effects.influence @ np.eye(len(effects.values))[0] for effects in obs]
         test = RobustTest(
             float(validation.by_source[0].exp.mean()),
@@ -122,6 +121,11 @@ class Precision:
             tests=tests,
             heterogeneity_pvalue=heterogeneity_pvalue(tests, np.asarray(on_exp.exp)),
         )
+
+
+def residual_df(rows: Rows, has_model: bool) -> int:
+    """Return the most degrees of freedom that the experiment's variance can have."""
+    return int(np.count_nonzero(rows.is_observed)) - (rows.design.shape[1] if has_model else 1)
 
 
 def _variances(

@@ -57,7 +57,7 @@ def estimate(study: Study, options: FitOptions, scope: Scope, workers: Workers) 
         notes.append(Note("Each fold's shared rows are held out of its observational fit."))
     elif options.holdout_shared:
         notes.append(Message("{holdout_shared} has no effect: no rows are shared.").note())
-    check_blocks(study, options, estimator, plan.splitter.n_folds, plan.n_repeats)
+    check_blocks(study, options, estimator, plan.splitter, plan.n_repeats)
 
     validation = cross_validate(estimator, plan, [fit.path for fit in fits], options, workers)
     precision = Precision.of(study, plan, validation, fits)
@@ -155,7 +155,7 @@ def _resampler(
         )
         for each, fit in zip(plan.sources, fits, strict=True)
     ]
-    cells = estimator.cells_per_draw(plan.splitter.n_folds, _replicate_splits(plan))
+    cells = estimator.cells_per_draw(plan.splitter, _replicate_splits(plan))
     return Resampler(
         units=plan.units,
         sources=sources,

@@ -46,7 +46,7 @@ def check_cap(max_alpha: object, alpha: float, has_bound: bool = True) -> None:
 
 
 def with_cap(
-    test: BoundedBias, max_alpha: float | None, ate: float = np.nan, weight: float = np.nan
+    test: BoundedBias, max_alpha: float | None, ate: Array | float = np.nan, weight: float = np.nan
 ) -> UnderBound:
     """Return the test that `max_alpha` names, which without one is the bounded test itself."""
     if max_alpha is None:
@@ -60,7 +60,7 @@ class CappedTest(UnderBound):
     """It has no estimate of its own, and shows the fit's `ate` and `weight`."""
 
     ceiling: float  # max_alpha / alpha
-    ate: float
+    ate: Array | float
     weight: float
 
     def estimates(self, bounds: Array) -> tuple[Array, Array]:

@@ -16,8 +16,9 @@ from cvcistats._experimental.methods import MethodName
 from cvcistats._fitting.options import FitOptions, FoldCount, Lambdas, check_alpha
 from cvcistats._inference.capped import check_cap
 from cvcistats._inference.robust import Alternative, check_alternative, tail_area
-from cvcistats.simulate._batch import Batch, Tests
+from cvcistats.simulate._batch import Batch
 from cvcistats.simulate._scenarios import Scenario
+from cvcistats.simulate._testing import Tests
 
 _BATCH_ROWS = 200_000
 _LARGEST_BATCH = 100
@@ -58,7 +59,7 @@ def run(
     method, n_folds, n_repeats, lambdas, rng, n_jobs, progress
         As for `cvci`. The result does not depend on `n_jobs`.
     alpha : float, optional
-        Also test each run at this level, which takes a full fit of about 20 ms.
+        Also test each run at this level, as `cvci` would test it.
     alternative, max_bias, max_alpha
         As for `planning.power`. `max_bias` adds the estimator `bounded`, and `max_alpha` caps the
         error of its test.

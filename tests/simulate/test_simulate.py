@@ -7,15 +7,16 @@ from published import GRID
 from samples import pair, quick
 from scipy import stats
 
-from cvcistats import CVCIError, simulate
+from cvcistats import CVCIError, cvci, simulate
 from cvcistats._core.running import Stream, generator
+from cvcistats.simulate._runner import _BATCH_ROWS
 
 EXP, OBS = pair()
 
 
-def runs_of(scenario, n_runs):
+def runs_of(scenario, n_runs, batch_size=100):
     """The data sets behind the first runs of seed 0."""
-    exp, obs = scenario._stack(generator(0, Stream.SIMULATION), 100)
+    exp, obs = scenario._stack(generator(0, Stream.SIMULATION), batch_size)
     for run in range(n_runs):
         yield (
             exp.iloc[run * scenario.n_exp :][: scenario.n_exp],
@@ -32,6 +33,40 @@ def test_a_run_is_the_public_fit_on_that_runs_data():
         assert_allclose(
             found.loc[index], [res.lambda_, res.weight, res.ate, res.ate_exp, res.ate_obs, pooled]
         )
+
+
+@pytest.mark.parametrize(
+    ("scenario", "settings", "test"),
+    [
+        (simulate.no_covariates(30, 60, 0.3), {}, {"max_bias": 0.1}),
+        (simulate.linear(31, 100, n_covariates=2), {}, {"max_bias": 0.1, "max_alpha": 0.4}),
+        (simulate.linear(60, 100, n_covariates=1), {"method": "plugin"}, {"alternative": "larger"}),
+        (simulate.linear(60, 100, n_covariates=1), {"method": "aipw_split"}, {}),
+        (simulate.semi_synthetic("y ~ treat * x", None, EXP, OBS), {"n_folds": "loo"}, {}),
+    ],
+)
+def test_runs_are_tested_as_the_public_fit_tests_each(scenario, settings, test):
+    settings, test = {"n_repeats": 3, **settings}, {"max_bias": 0.05, **test}
+    side = test.get("alternative", "two-sided")
+    level = 0.2 if side == "two-sided" else 0.4
+    table = simulate.run(scenario, n_runs=3, alpha=0.2, **settings, **test).set_index("estimator")
+    size = min(100, _BATCH_ROWS // (scenario.n_obs + 20 * scenario.n_exp))
+    robust, bounded = [], []
+    for exp, obs in runs_of(scenario, 3, size):
+        res = cvci(scenario.formula_obs, None, exp, obs, n_boot=0, **settings)
+        robust.append([*res.ate_conf_int(level), res.ate_pvalue(alternative=side)])
+        limits = res.bias_bounds(alpha=level, **test | {"alternative": "two-sided"}).iloc[0]
+        own = res.bias_bounds(alpha=0.2, **test).iloc[0]
+        bounded.append([limits["ci_lower"], limits["ci_upper"], own["p_value"], own["estimate"]])
+    for name, found in ("cvci", robust), ("bounded", bounded):
+        lower, upper, pvalues = np.transpose(found)[:3]
+        covered = (lower <= scenario.effect) & (scenario.effect <= upper)
+        assert_allclose(
+            table.loc[name, ["length", "coverage", "rejection"]].astype(float),
+            np.mean([upper - lower, covered, pvalues < 0.2], axis=1),
+        )
+    estimate = np.mean(bounded, axis=0)[3]
+    assert table.loc["bounded", "bias"] + scenario.effect == pytest.approx(estimate)
 
 
 def test_the_t_test_baseline_pools_when_the_test_does_not_reject():
