@@ -157,6 +157,19 @@ class UnitSets:
         totals = product(summing, table.reshape(-1, table.shape[-1]))
         return totals.reshape(len(self.members), *self.sizes.shape, -1)
 
+    def total_by(self, table: Array, group: Array, n_groups: int) -> Array:
+        """Return the sums (B, R, K, groups, q) of a table (b, units, q), by the units' groups."""
+        sizes, columns = np.tile(self.sizes.ravel(), len(self.members)), self.members
+        rows = np.repeat(n_groups * np.arange(len(sizes)), sizes) + group.take(columns.ravel())
+        if len(table) > 1:
+            columns = columns + self.n_units * np.arange(len(table))[:, None]
+        summing = sparse.csc_array(
+            (np.ones(len(rows)), rows, np.arange(len(rows) + 1)),
+            shape=(n_groups * len(sizes), len(rows)),
+        )
+        totals: Array = summing @ table.reshape(-1, table.shape[-1]).take(columns.ravel(), axis=0)
+        return totals.reshape(len(self.members), *self.sizes.shape, n_groups, -1)
+
     def spread(self, values: Array) -> Array:
         """Return each unit's total (units, q) of the values (B, R, K, q) of its sets."""
         return np.asarray(self._shared.T @ values.reshape(-1, values.shape[-1]))
@@ -175,31 +188,6 @@ class UnitSets:
         return sparse.csr_array(
             (np.ones(members.size), members.ravel(), starts), shape=(len(sizes), width)
         )
-
-
-class BlockedTable:
-    """A table (units, q) in which most columns are zero outside one block of the units."""
-
-    def __init__(self, table: Array, block_of_unit: Array) -> None:
-        blocks = [np.flatnonzero(block_of_unit == block) for block in np.unique(block_of_unit)]
-        is_used = np.array([table[units].any(axis=0) for units in blocks])
-        is_own = is_used.sum(axis=0) == 1
-        self._width = table.shape[1]
-        self._common = np.flatnonzero(is_used.any(axis=0) & ~is_own)
-        self._common_table = table[:, self._common].T
-        self._parts = [
-            (units, columns, table[np.ix_(units, columns)].T)
-            for units, columns in zip(blocks, map(np.flatnonzero, is_used & is_own), strict=True)
-        ]
-
-    def total(self, sets: UnitSets) -> Array:
-        """As `UnitSets.total`."""
-        counts = sets.counts().reshape(-1, sets.n_units).T
-        totals = np.zeros((self._width, counts.shape[1]))
-        totals[self._common] = self._common_table @ counts
-        for units, columns, part in self._parts:
-            totals[columns] = part @ counts[units]
-        return totals.T.reshape(len(sets.members), *sets.sizes.shape, -1)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from cvcistats._core.measures import Measure
 from cvcistats._core.rows import Array
 from cvcistats._core.units import Draws, Influence, mean_influence
+from cvcistats._experimental.cells import CellScorer
 from cvcistats._experimental.estimator import ExperimentalEstimator
 from cvcistats._experimental.scorers import LinearScorer, Scored, Scorer
 
@@ -114,7 +115,7 @@ def _of_fitted_weights(experiment: ExperimentalEstimator, original: Draws) -> In
         in_residual = in_population = shares * (outcome - (shares * outcome).sum(axis=0))
     else:
         scorer, params = experiment.expanded_scorer(original), np.empty(0)
-        if isinstance(scorer, LinearScorer):
+        if isinstance(scorer, LinearScorer | CellScorer):
             whole, without = _jackknife(scorer, original)
             params, slopes = whole.params[0, 0, 0], scorer.slopes
             if experiment.target is not None:

@@ -7,10 +7,11 @@ import numpy as np
 
 from cvcistats._core.criterion import Criterion
 from cvcistats._core.errors import Note
-from cvcistats._core.linalg import diagonal_positions, unit_totals
+from cvcistats._core.linalg import unit_totals
 from cvcistats._core.moments import Moments, unit_moments
 from cvcistats._core.rows import Array, Rows
 from cvcistats._core.units import Units
+from cvcistats._experimental.cells import Cells, CellScorer
 from cvcistats._experimental.glm import BatchedGLM
 from cvcistats._experimental.scorers import (
     GLMScorer,
@@ -48,13 +49,26 @@ class ExpandedModel:
         self._own = rows.design @ params + rows.offset
         self._other = self._own - rows.sign * (rows.contrast @ params)
         gradient, curvature = criterion.derivatives(outcome, self._own)
+        self._mean_squares = np.einsum(
+            "i,ij,ij->j", rows.weights * curvature / rows.weights.sum(), rows.design, rows.design
+        )
+        self._cells = None if rows.subgroup is None else Cells.of(rows, units)
+        if self._cells is not None:
+            rows, self._in_cells = self._cells.rows, self._cells.moments(gradient, curvature, units)
         table = unit_moments(rows, gradient, curvature, units.of_row, units.count)
-        self._moments = Moments(table, len(params))
-        total = Moments(table.sum(axis=0), len(params))
-        self._mean_squares = total.hessian[diagonal_positions(len(params))] / total.weight
+        self._moments = Moments(table, rows.design.shape[1])
 
     def scorer(self, factors: RowFactors) -> Scorer:
-        rows, units, link = self._rows, self._units, self._criterion
+        if self._cells is None:
+            scores = self._scores(self._rows, factors)
+            return LinearScorer(self._moments, scores, self._mean_squares, self.origin)
+        scores = self._scores(self._cells.rows, factors)
+        table = np.concatenate([self._in_cells.repeat(len(scores), axis=0), scores], axis=-1)
+        return CellScorer(self._cells, self._moments, table, self._mean_squares, self.origin)
+
+    def _scores(self, rows: Rows, factors: RowFactors) -> Array:
+        """Return each unit's weight, its total score in each arm, and their slopes."""
+        units, link = self._units, self._criterion
         in_own = (factors.prediction - factors.residual) * link.mean_slope(self._own)
         in_other = np.broadcast_to(factors.prediction * link.mean_slope(self._other), in_own.shape)
         # Each row counts in its own arm, and in the other with the design - sign * contrast.
@@ -68,8 +82,7 @@ class ExpandedModel:
             switched = totals_by_arm(in_other, rows, units)[..., ::-1] * [-1, 1]
             slopes += switched.reshape(-1, n_cells, 1) * rows.contrast
         totals = score_totals(rows, link.mean(self._own), link.mean(self._other), factors, units)
-        table = np.concatenate([totals, slopes.reshape(*totals.shape[:3], -1)], axis=-1)
-        return LinearScorer(self._moments, table, self._mean_squares, self.origin)
+        return np.concatenate([totals, slopes.reshape(*totals.shape[:3], -1)], axis=-1)
 
     def predict(self, params: Array) -> tuple[Array, Array]:
         return predictions(self._rows, self._criterion, params)

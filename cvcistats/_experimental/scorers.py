@@ -17,15 +17,13 @@ from cvcistats._core.linalg import diagonal_positions, solve
 from cvcistats._core.moments import Moments
 from cvcistats._core.rows import Array, Rows
 from cvcistats._core.running import blocks
-from cvcistats._core.units import BlockedTable, Units, UnitSets, ratio
+from cvcistats._core.units import Units, UnitSets, ratio
 from cvcistats._experimental.glm import BatchedGLM
 from cvcistats._experimental.weighting import RowFactors
 
 # How many fits there were ("fits"), and how many were "aliased", "separated" or "underdetermined".
 FitCounts = Counter[str]
 
-# Smaller folds are summed faster by a sparse matrix.
-_MOST_BLOCKED_FOLDS = 20
 _VANISHING_RIDGE = 1e-8
 # A block of GLMs fits about this many rows in all. A row that a fit lacks costs a share of one.
 _CACHED_CELLS = 80_000
@@ -81,7 +79,7 @@ class LinearScorer:
     """An outcome model with a quadratic loss and a score linear in its coefficients."""
 
     moments: Moments  # (units, width)
-    # (b, units, G, 1 + 2 + 2 p): the weight, each arm's total score, and each one's slope
+    # (b, units, 1, 1 + 2 + 2 p): the weight, each arm's total score, and each one's slope
     scores: Array
     mean_squares: Array  # (p,) the Hessian's diagonal for a row of weight one
     origin: Array  # (p,) the coefficients at which the tables were evaluated
@@ -89,22 +87,14 @@ class LinearScorer:
     @property
     def block_width(self) -> int:
         n_columns = self.moments.n_columns
-        return Moments.width(n_columns) + (2 + n_columns) * int(self.scores.shape[2])
+        return Moments.width(n_columns) + 2 + n_columns
 
     def summarise(self, sets: UnitSets) -> Array:
         if len(self.scores) == 1:
-            blocked = self._by_subgroup if sets.sizes.shape[1] <= _MOST_BLOCKED_FOLDS else None
-            return blocked.total(sets) if blocked else sets.total(self._side_by_side)
+            return sets.total(self._side_by_side)
         return np.concatenate(
             [sets.total(self.moments.table), sets.total(_flat(self.scores))], axis=-1
         )
-
-    @cached_property
-    def _by_subgroup(self) -> BlockedTable | None:
-        weights = self.scores[0, :, :, 0]
-        if weights.shape[1] == 1 or np.count_nonzero(weights, axis=1).max() > 1:
-            return None
-        return BlockedTable(self._side_by_side, weights.argmax(axis=1))
 
     @cached_property
     def _side_by_side(self) -> Array:
@@ -112,23 +102,9 @@ class LinearScorer:
 
     def score(self, train: Array, test: Array) -> Scored:
         n_columns = self.moments.n_columns
-        moments = Moments(train, n_columns)
-        grams, floor = moments.hessian, moments.weight[..., None] * self.mean_squares
-        underdetermined = moments.count < n_columns
-        if underdetermined.any():
-            # The shortest solution. Dropping columns would interpolate, with no finite variance.
-            grams = grams.copy()
-            ridge = _VANISHING_RIDGE * floor * underdetermined[..., None]
-            grams[..., diagonal_positions(n_columns)[1:]] += ridge[..., 1:]
-        solution = solve(grams, -moments.gradient[..., None, :], floor)
-        steps = solution.values[..., 0, :]
+        steps, counts = newton_steps(Moments(train, n_columns), self.mean_squares)
         scores = test[..., Moments.width(n_columns) :].reshape(
             *test.shape[:3], *self.scores.shape[2:]
-        )
-        counts = FitCounts(
-            fits=underdetermined.size,
-            aliased=int(solution.aliased.any(axis=-1).sum()),
-            underdetermined=int(underdetermined.sum()),
         )
         return Scored(ratio(_moved(scores, steps), scores[..., :1]), self.origin + steps, counts)
 
@@ -141,6 +117,24 @@ class LinearScorer:
         """The arm means' derivatives in the coefficients, (G * arms, p)."""
         totals = self.scores[0].sum(axis=0)
         return np.asarray(totals[:, 3:] / totals[:, :1]).reshape(-1, len(self.origin))
+
+
+def newton_steps(moments: Moments, mean_squares: Array) -> tuple[Array, FitCounts]:
+    """Return the step (..., p) to the least loss of each set of rows, and count the poor fits."""
+    grams, floor = moments.hessian, moments.weight[..., None] * mean_squares
+    underdetermined = moments.count < moments.n_columns
+    if underdetermined.any():
+        # The shortest solution. Dropping columns would interpolate, with no finite variance.
+        grams = grams.copy()
+        ridge = _VANISHING_RIDGE * floor * underdetermined[..., None]
+        grams[..., diagonal_positions(moments.n_columns)[1:]] += ridge[..., 1:]
+    solution = solve(grams, -moments.gradient[..., None, :], floor)
+    counts = FitCounts(
+        fits=underdetermined.size,
+        aliased=int(solution.aliased.any(axis=-1).sum()),
+        underdetermined=int(underdetermined.sum()),
+    )
+    return solution.values[..., 0, :], counts
 
 
 def _moved(scores: Array, steps: Array) -> Array:
