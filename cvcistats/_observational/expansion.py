@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvcistats._core.linalg import diagonal_positions, pack, packed_product, solve
+from cvcistats._core.linalg import diagonal_positions, packed_product, solve
 from cvcistats._core.measures import Measure
 from cvcistats._core.moments import Moments
 from cvcistats._core.rows import Array
 from cvcistats._core.units import Draws, Influence, UnitSets, mean_influence
 from cvcistats._observational.linear_path import LinearPath, solve_path
 from cvcistats._observational.source import Effects, left_out_effects
+from cvcistats._observational.unit_moments import DenseMoments
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,9 +22,9 @@ class Expansion:
     """
 
     origin: Array  # (p,) where the tables were evaluated
-    own: Array  # (observational units, width) of Moments
-    shared: Array | None  # (experimental units, width)
-    # (units, G, arms, 2 + p): the weight, the total prediction and its slope; one unit if constant
+    own: DenseMoments  # of the observational units
+    shared: DenseMoments | None  # of the experimental units
+    # (units, arms, 2 + p): the weight, the total prediction and its slope; one unit if constant
     predictions: Array
     prediction_units: str  # "exp", "obs" or "constant"
     measure: Measure
@@ -31,22 +32,25 @@ class Expansion:
     held_at: Array  # (p,) the estimate, which a resample keeps where it cannot make its own
     extra_hessian: Array | float = 0.0  # packed; the constraint's share, away from the minimum
     floor: Array | float = 0.0
+    # Under `by`, at `held_at`: each unit's weight and total prediction (units, G, arms, 2), and
+    # the slopes of their sums (G, arms, p).
+    subgroups: tuple[Array, Array] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.own), len(self.origin)
+        return len(self.own.table), len(self.origin)
 
     def totals(self, draws: Draws) -> Array:
-        totals: Array = draws.obs_counts @ self.own
-        return totals if self.shared is None else totals + draws.total(self.shared)
+        totals = self.own.total(draws.obs_counts)
+        return totals if self.shared is None else totals + self.shared.of_sets(draws.exp)[:, 0, 0]
 
     def path(self, draws: Draws, held_out: UnitSets | None = None) -> LinearPath:
         totals, predictions = self.totals(draws), self.prediction_totals(draws)
         if held_out is not None and self.shared is not None:
-            totals = totals[:, None, None] - held_out.total(self.shared)
+            totals = totals[:, None, None] - self.shared.of_sets(held_out)
             predictions = predictions[:, None, None]
         with np.errstate(invalid="ignore"):
-            predictions = predictions.sum(axis=-3) / predictions[..., :1].sum(axis=-3)
+            predictions = predictions / predictions[..., :1]
         slopes = predictions[..., 2:]
         means = predictions[..., 1] + slopes @ (self.held_at - self.origin)
         slope = np.einsum("...a,...aj->...j", self.measure.gradient(means), slopes)
@@ -62,20 +66,27 @@ class Expansion:
         return totals.reshape(len(totals), *self.predictions.shape[1:])
 
     def effects(self, original: Draws) -> Effects:
-        table = self.predictions
-        if table.shape[1] > 1:
-            table = np.concatenate([table.sum(axis=1, keepdims=True), table], axis=1)
-        is_empty = ~table[..., 0].any(axis=0)
-        weights = table[..., 0] + is_empty
+        return self.effects_given(self.inverse_hessians(original)[0])
+
+    def effects_given(self, inverse: Array) -> Effects:
+        """Return the effects and influences, given the inverse Hessian of the data as given."""
+        table = self.predictions[:, None]
+        weights, slopes = table[..., 0], table[..., 2:].sum(axis=0)
         totals = table[..., 1] + table[..., 2:] @ (self.held_at - self.origin)
+        if self.subgroups is not None:
+            weights = np.concatenate([weights, self.subgroups[0][..., 0]], axis=1)
+            totals = np.concatenate([totals, self.subgroups[0][..., 1]], axis=1)
+            slopes = np.concatenate([slopes, self.subgroups[1]])
+        is_empty = ~weights.any(axis=0)
+        weights = weights + is_empty
         means = np.where(is_empty, np.nan, totals.sum(axis=0) / weights.sum(axis=0))
         effects = self.measure.effect(means)
         gradients = np.where(np.isfinite(effects)[:, None], self.measure.gradient(means), 0)
-        slopes = np.einsum(
-            "ga,gaj->gj", gradients / weights.sum(axis=0), table[..., 2:].sum(axis=0)
+        slopes = np.einsum("ga,gaj->gj", gradients / weights.sum(axis=0), slopes)
+        responses = slopes @ inverse
+        found = left_out_effects(
+            effects, self._influence(responses), *self._by_design(responses, inverse)
         )
-        influence = self.params_influence(original, slopes)
-        found = left_out_effects(effects, influence, *self._by_design(original, slopes))
         if self.prediction_units == "constant":
             return found
         of_rows = np.einsum("uga,ga->ug", mean_influence(weights, totals), gradients)
@@ -84,32 +95,37 @@ class Expansion:
         )
         return replace(found, influence=found.influence + averaging)
 
-    def _by_design(self, original: Draws, slopes: Array) -> tuple[Array, Array, Array]:
-        """Return the `squares`, `hidden` and `weights` that `left_out_effects` takes."""
-        n_columns, totals = len(self.origin), self.totals(original)[0]
-        own, weight = Moments(self.own, n_columns), Moments(totals, n_columns).weight
-        inverse = solve(self.equations(totals)[1], np.eye(n_columns), self.floor).values / weight
-        squares, hidden = np.zeros((2, len(slopes), len(self.own)))
-        for index, response in enumerate(slopes @ inverse):
-            moved = packed_product(own.hessian, response)
-            squares[index] = moved @ response
-            hidden[index] = np.einsum("uj,uj->u", moved @ inverse, moved)
-        return squares.T, hidden.T, own.weight
-
     def params_influence(self, original: Draws, slopes: Array) -> Influence:
         """Return the units' influence on linear functions `slopes` (m, p) of the coefficients."""
-        n_columns, totals = len(self.origin), self.totals(original)[0]
-        weight = Moments(totals, n_columns).weight
-        responses = solve(self.equations(totals)[1], slopes, self.floor).values
-        # A unit's gradient at the estimate, along each response, is one product with its table.
-        along = Moments(np.zeros((len(slopes), len(totals))), n_columns)
-        along.gradient[:] = responses
-        outer = responses[:, :, None] * (self.held_at - self.origin)
-        along.hessian[:] = pack(outer + outer.transpose(0, 2, 1))
-        along.hessian[:, diagonal_positions(n_columns)] /= 2
-        along.weight[:] = -(along.table @ totals) / weight
-        shared = 0.0 if self.shared is None else -self.shared @ along.table.T / weight
-        return Influence(shared, -(self.own @ along.table.T) / weight)
+        return self._influence(slopes @ self.inverse_hessians(original)[0])
+
+    def inverse_hessians(self, draws: Draws) -> Array:
+        """Return the inverse (B, p, p) of the total loss's Hessian, zero in aliased columns."""
+        n_columns, totals = len(self.origin), self.totals(draws)
+        identity = np.broadcast_to(np.eye(n_columns), (len(totals), n_columns, n_columns))
+        inverses = solve(self.equations(totals)[1], identity, self.floor).values
+        return np.asarray(inverses / Moments(totals, n_columns).weight[:, None, None])
+
+    def _influence(self, responses: Array) -> Influence:
+        """Return how far each unit's gradient at the estimate moves it, along these responses."""
+        parts = [self.own] if self.shared is None else [self.own, self.shared]
+        shift = self.held_at - self.origin
+        along = [
+            (x.gradient + x.hessians_times(shift) if shift.any() else x.gradient) @ responses.T
+            for x in parts
+        ]
+        mean = sum(x.sum(axis=0) for x in along) / sum(x.weight.sum() for x in parts)
+        own, *shared = (x.weight[:, None] * mean - y for x, y in zip(parts, along, strict=True))
+        return Influence(shared[0] if shared else 0.0, own)
+
+    def _by_design(self, responses: Array, inverse: Array) -> tuple[Array, Array, Array]:
+        """Return the `squares`, `hidden` and `weights` that `left_out_effects` takes."""
+        squares, hidden = np.zeros((2, len(responses), len(self.own.table)))
+        for index, response in enumerate(responses):
+            moved = self.own.hessians_times(response)
+            squares[index] = moved @ response
+            hidden[index] = np.einsum("uj,uj->u", moved @ inverse, moved)
+        return squares.T, hidden.T, self.own.weight
 
     def equations(self, totals: Array) -> tuple[Array, Array]:
         """The mean loss's gradient at `held_at`, and its packed Hessian."""

@@ -130,7 +130,7 @@ def fit_observational(
         params = path.params[0]
         if data.has_fitted_weights:  # what those add depends on residuals
             expansion = replace(squares.expand(params)[0], penalty=penalty, floor=expansion.floor)
-        expansion = replace(expansion, held_at=params, measure=data.measure)
+        expansion = replace(squares.held_at(expansion, params, row_counts), measure=data.measure)
         if data.measure.is_linear:
             return SourceFit(expansion, path, row_counts, aliased)
         path = _defined_path(expansion, original, data.source)
@@ -149,7 +149,7 @@ def fit_observational(
         raise _no_minimum(data, criterion, (minimum.params - start) * np.sqrt(np.diag(gram)))
     expansion, _ = objective.expand(minimum.params)
     path = _defined_path(expansion, original, data.source)
-    expansion = replace(expansion, held_at=path.params[0])
+    expansion = objective.held_at(expansion, path.params[0], row_counts)
     return CurvedFit(expansion, path, row_counts, aliased, newton, minimum.local, data.source)
 
 

@@ -1,5 +1,6 @@
 """The observational loss and the effect it implies, evaluated by scanning the rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,12 +9,13 @@ import numpy as np
 from cvcistats._core.criterion import Criterion
 from cvcistats._core.linalg import pack, unit_totals
 from cvcistats._core.measures import Measure
-from cvcistats._core.moments import Moments, unit_moments
-from cvcistats._core.rows import Array, ObservationalRows, Rows, Totals
+from cvcistats._core.moments import unit_moments
+from cvcistats._core.rows import Array, ObservationalRows, Rows, RowsInMemory, Totals
 from cvcistats._core.units import Buckets, Units
 from cvcistats._observational.expansion import Expansion
 from cvcistats._observational.fitted_weights import fitted_weight_terms
 from cvcistats._observational.source import RowCounts, arm_sums
+from cvcistats._observational.unit_moments import DenseMoments, SparseMoments, is_sparse
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,13 @@ class BlockSums:
         gradient, curvature = self.criterion.derivatives(rows.outcome, predictor)
         return unit_moments(rows, gradient, curvature, unit, n_units)
 
+    def moments(self, params: Array, rows: Rows, unit: Array, n_units: int) -> DenseMoments:
+        """Return the moments by unit of rows that are all in memory."""
+        if not is_sparse(rows.design):
+            return DenseMoments(self.loss_table(params, rows, unit, n_units), len(params))
+        derivatives = self.criterion.derivatives(rows.outcome, rows.design @ params + rows.offset)
+        return SparseMoments.of(rows, *derivatives, unit, n_units)
+
     def prediction_table(self, params: Array, rows: Rows, unit: Array, n_units: int) -> Array:
         """A row whose subgroup is negative is in none of the experiment's, and is left out."""
         link, designs = self.criterion, self._arm_designs(rows)
@@ -115,15 +124,40 @@ class BlockSums:
             table[:, arm, 2:] = unit_totals(design, slopes[None], cell, n_cells)[0]
         return table.reshape(n_units, rows.n_subgroups, *table.shape[1:])
 
-    def own_tables(
-        self, params: Array, buckets: Buckets, with_predictions: bool, typical: float, rows: Rows
+    def overall_table(self, params: Array, rows: Rows, unit: Array, n_units: int) -> Array:
+        """Return `prediction_table` for all subgroups together, (units, arms, 2 + p)."""
+        if rows.subgroup is not None:
+            rows = replace(rows, subgroup=np.minimum(rows.subgroup, 0), n_subgroups=1)
+        return self.prediction_table(params, rows, unit, n_units)[:, 0]
+
+    def subgroup_tables(
+        self, params: Array, unit_of: Callable[[Array], Array], n_units: int, rows: Rows
     ) -> Totals:
-        unit = buckets.of(rows.key)
-        table = self.loss_table(params, rows, unit, buckets.count)
-        totals = table, arm_sums(rows, typical), np.array(rows.n_dropped)
-        if not with_predictions:
-            return totals
-        return *totals, self.prediction_table(params, rows, unit, buckets.count)
+        """Return the two arrays of `Expansion.subgroups`."""
+        whole = self.prediction_table(params, rows, np.zeros_like(rows.key), 1)[0]
+        # A unit needs no slopes, so its table is made from the predictor as the only column.
+        column = params[:, None]
+        rows = replace(rows, design=rows.design @ column, contrast=rows.contrast @ column)
+        by_unit = self.prediction_table(np.ones(1), rows, unit_of(rows.key), n_units)
+        return by_unit[..., :2], whole[..., 2:]
+
+    def own_tables(
+        self,
+        params: Array,
+        buckets: Buckets,
+        typical: float,
+        rows: Rows,
+        *,
+        with_loss: bool,
+        with_predictions: bool,
+    ) -> Totals:
+        unit, nothing = buckets.of(rows.key), np.empty(0)
+        return (
+            self.loss_table(params, rows, unit, buckets.count) if with_loss else nothing,
+            self.overall_table(params, rows, unit, buckets.count) if with_predictions else nothing,
+            arm_sums(rows, typical),
+            np.array([rows.n_dropped, rows.subgroup is not None]),
+        )
 
 
 @dataclass(frozen=True)
@@ -165,34 +199,44 @@ class Objective:
     def about(self, params: Array, extra_hessian: Array) -> Expansion:
         return replace(self.expand(params)[0], extra_hessian=pack(extra_hessian))
 
+    def held_at(self, expansion: Expansion, params: Array, counts: RowCounts) -> Expansion:
+        """Return the expansion with this estimate, and with any subgroups' predictions there."""
+        data, terms = self.data, BlockSums(self.criterion, self.data.has_arms)
+        tables, found = partial(terms.subgroup_tables, params), None
+        if counts.has_subgroups and isinstance(data.population, Rows):
+            found = tables(self.units.of_row.take, self.units.count, data.population)
+        elif counts.has_subgroups and data.population == "own":
+            found = data.own.scan(partial(tables, self.buckets.of, self.buckets.count))
+        return replace(expansion, held_at=params, subgroups=(found[0], found[1]) if found else None)
+
     def expand(self, params: Array) -> tuple[Expansion, RowCounts]:
         """Tabulate the expansion about `params` in one scan."""
         data, terms = self.data, BlockSums(self.criterion, self.data.has_arms)
         over_own = isinstance(data.population, str)
         units, buckets = self.units, self.buckets
-        own, sums, n_dropped, *own_predictions = data.own.scan(
-            partial(terms.own_tables, params, buckets, over_own, data.typical_outcome)
+        held = data.own.rows if isinstance(data.own, RowsInMemory) else None
+        tables = partial(terms.own_tables, with_loss=held is None, with_predictions=over_own)
+        table, predictions, sums, (n_dropped, has_subgroups) = data.own.scan(
+            partial(tables, params, buckets, data.typical_outcome)
         )
-        shared = None
+        own, shared = DenseMoments(table, len(params)), None
+        if held is not None:
+            own = terms.moments(params, held, buckets.of(held.key), buckets.count)
         if data.shared is not None:
-            unit = units.of_row[data.shared.key]
-            shared = terms.loss_table(params, data.shared, unit, units.count)
+            shared = terms.moments(params, data.shared, units.of_row[data.shared.key], units.count)
+        over = "obs"
         if isinstance(data.population, Rows):
-            unit = units.of_row[data.population.key]
-            predictions = terms.prediction_table(params, data.population, unit, units.count)
-            over = "exp"
-        elif over_own:
-            predictions, over = own_predictions[0], "obs"
-        else:
+            unit, over = units.of_row[data.population.key], "exp"
+            predictions = terms.overall_table(params, data.population, unit, units.count)
+        elif not over_own:
             designs, over = _constant_designs(data), "constant"
-            predictions = np.column_stack([np.ones(len(designs)), designs @ params, designs])
-            predictions = predictions[None, None]
-        counts = RowCounts(sums, int(n_dropped), Moments(own, len(params)).count.copy())
+            predictions = np.column_stack([np.ones(len(designs)), designs @ params, designs])[None]
+        counts = RowCounts(sums, int(n_dropped), own.count.copy(), bool(has_subgroups))
         if data.has_fitted_weights:
-            shared = np.zeros((units.count, own.shape[1])) if shared is None else shared
+            shared = shared or own.zeros(units.count)
             added = fitted_weight_terms(data, partial(terms.gradients, params), units, buckets)
-            for table, term in zip((own, shared), added, strict=True):
-                Moments(table, len(params)).gradient[:] += term
+            for moments, term in zip((own, shared), added, strict=True):
+                moments.gradient[:] += term
         expansion = Expansion(
             origin=params,
             own=own,

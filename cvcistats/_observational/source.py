@@ -44,6 +44,7 @@ class RowCounts:
     arm_sums: Array  # (2, 3)
     n_dropped: int
     by_unit: Array  # (units,) zero for an empty one
+    has_subgroups: bool = False
 
     @property
     def occupied(self) -> Array:

@@ -21,7 +21,7 @@ class TabulatedObjective:
     def at(self, points: Array) -> list[LocalExpansion]:
         expansion, n_columns = self.expansion, points.shape[1]
         hessian = unpack(expansion.equations(expansion.totals(self.original)[0])[1], n_columns)
-        totals = expansion.prediction_totals(self.original)[0].sum(axis=0)
+        totals = expansion.prediction_totals(self.original)[0]
         means, slopes = totals[:, 1] / totals[:, 0], totals[:, 2:] / totals[:, :1]
         flat = np.zeros((len(means), n_columns, n_columns))
         return [
