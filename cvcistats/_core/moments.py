@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvcistats._core.linalg import packed_size, unit_cross_products, unit_totals
+from cvcistats._core.linalg import diagonal_positions, packed_size, unit_cross_products, unit_totals
 from cvcistats._core.rows import Array, Rows
 
 
@@ -42,6 +42,13 @@ def unit_moments(rows: Rows, gradient: Array, curvature: Array, unit: Array, n_u
     moments = Moments(np.zeros((n_units, Moments.width(n_columns))), n_columns)
     moments.count[:] = np.bincount(unit, minlength=n_units)
     moments.weight[:] = np.bincount(unit, rows.weights, minlength=n_units)
-    moments.gradient[:] = unit_totals(rows.design, (rows.weights * gradient)[None], unit, n_units)
-    unit_cross_products(rows.design, rows.weights * curvature, unit, out=moments.hessian)
+    gradient, curvature, design = rows.weights * gradient, rows.weights * curvature, rows.design
+    if np.array_equal(unit, np.arange(n_units)):  # each unit is a row, so nothing is summed
+        moments.gradient[:], weighted = design * gradient[:, None], design * curvature[:, None]
+        for column, start in enumerate(diagonal_positions(n_columns)):
+            products = moments.hessian[:, start : start + n_columns - column]
+            np.multiply(weighted[:, column, None], design[:, column:], out=products)
+    else:
+        moments.gradient[:] = unit_totals(design, gradient[None], unit, n_units)
+        unit_cross_products(design, curvature, unit, out=moments.hessian)
     return moments.table

@@ -63,7 +63,8 @@ class Batch:
         self, tests: Tests, study: Study, source: Expansion, path: LinearPath
     ) -> dict[str, Array]:
         """Return the tests' columns, which are NaN for a run that could not be fitted."""
-        chosen, variances = fit_runs(study, self.options, source, path)
+        is_one_sided = tests.alternative != "two-sided"
+        chosen, variances = fit_runs(study, self.options, source, path, is_one_sided)
         if not (fitted := list(variances)):
             return {"cvci coverage": np.full(self.n_runs, np.nan)}
         test = RobustTest(

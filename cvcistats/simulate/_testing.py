@@ -81,7 +81,7 @@ def stacked_estimator(
 
 
 def fit_runs(
-    study: Study, options: FitOptions, source: Expansion, path: LinearPath
+    study: Study, options: FitOptions, source: Expansion, path: LinearPath, is_one_sided: bool
 ) -> tuple[Selection, dict[int, Variances]]:
     """Return the runs' estimates, and the variances of each run that could be fitted.
 
@@ -106,19 +106,21 @@ def fit_runs(
 
     _, on_means, leverage = left_out_influence(estimator.experiment, draws, unit_fits)
     on_effect = estimator.measure.effect(on_means[:, :, 0])
-    most_df, has_skew = residual_df(one_run, method.uses_model), is_continuous(study)
+    most_df = residual_df(one_run, method.uses_model)
+    needs_skew = is_one_sided and is_continuous(study)
+    inverses = source.inverse_hessians(draws)
     variances, no_links = {}, np.empty((2, 0), dtype=int)
     for run, objective in enumerate(_objectives(study, n_runs, layout, options.seed)):
         if np.isfinite(chosen.ate[run]):
             expansion, row_counts = objective.expand(path.params[run])
-            effects = expansion.effects(Draws.original(layout, objective.buckets))
+            effects = expansion.effects_given(inverses[run])
             variances[run] = estimate_variances(
                 Influence(on_effect[run]),
                 [effects.influence @ np.ones(1)],
                 leverage[run, :, 0],
                 [SourceUnits(row_counts.by_unit, no_links, effects.df)],
                 most_df,
-                has_skew,
+                needs_skew,
             )
     return chosen, variances
 
