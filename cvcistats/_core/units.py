@@ -21,7 +21,7 @@ _SMALLEST_STRATUM = 4
 
 
 def unit_count(n_keys: int | None, n_columns: int) -> int:
-    """One unit a key if that is affordable, else as many buckets as the table has room for."""
+    """Return the number of keys if that is affordable, else as many buckets as have room."""
     room = max(_FEWEST_BUCKETS, _TABLE_CELLS // Moments.width(n_columns))
     if n_keys is not None and n_keys <= min(_MOST_UNBUCKETED, room):
         return n_keys
@@ -63,7 +63,7 @@ class Units:
         return int(self.strata[-1].stop)
 
     def shuffled(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-        """Orders (*shape, count) of the units, each stratum permuted in its place."""
+        """Return orders (*shape, count) of the units, each stratum permuted in its place."""
         orders = np.tile(np.arange(self.count, dtype=np.int32), (*shape, 1))
         for stratum in self.strata:
             part = orders[..., stratum.start : stratum.stop]
@@ -71,7 +71,7 @@ class Units:
         return orders
 
     def resampled(self, n_draws: int, rng: np.random.Generator) -> Array:
-        """Bootstrap draws (n_draws, count), each stratum drawn from itself."""
+        """Return bootstrap draws (n_draws, count), each stratum drawn from itself."""
         return np.hstack(
             [
                 rng.integers(s.start, s.stop, (n_draws, s.stop - s.start), dtype=np.int32)
@@ -110,7 +110,7 @@ def form_units(rows: Rows, most: int, fold_of_row: Array | None, rng: np.random.
 
 
 def _strata(rows: Rows) -> Array:
-    """By arm, and by subgroup too if no cluster spans several."""
+    """Return each key's stratum: by arm, and by subgroup too if no cluster spans several."""
     by_arm = _arm_strata(rows)
     if rows.subgroup is None:
         return by_arm
@@ -120,7 +120,7 @@ def _strata(rows: Rows) -> Array:
 
 
 def _arm_strata(rows: Rows) -> Array:
-    """For each key: 0 if its rows are controls, 1 if treated, 2 if it has both."""
+    """Return for each key 0 if its rows are controls, 1 if treated, 2 if it has both."""
     treated, sizes = np.bincount(rows.key, rows.treated), np.bincount(rows.key)
     stratum = (treated > 0).view(np.int8)
     if (is_mixed := (treated > 0) & (treated < sizes)).any():
@@ -141,7 +141,7 @@ class UnitSets:
 
     @classmethod
     def whole(cls, draws: Array, n_units: int) -> "UnitSets":
-        """Each draw as one set."""
+        """Return each draw as one set."""
         return cls(draws, np.array([[draws.shape[1]]]), n_units)
 
     def singly(self) -> "UnitSets":
@@ -149,7 +149,7 @@ class UnitSets:
         return UnitSets(self.members, np.ones((1, self.members.shape[1]), int), self.n_units)
 
     def total(self, table: Array) -> Array:
-        """Sums (B, R, K, q) of a table (units, q), or of one table for each draw (B, units, q)."""
+        """Return the sums (B, R, K, q) of a table (units, q), or of one for each draw."""
         summing = self._shared
         if table.ndim == 3 and len(table) > 1:
             shifts = self.n_units * np.arange(len(table))[:, None]
@@ -175,7 +175,7 @@ class UnitSets:
         return np.asarray(self._shared.T @ values.reshape(-1, values.shape[-1]))
 
     def counts(self) -> Array:
-        """How often each unit is in each set, (B, R, K, units)."""
+        """Return how often each unit is in each set, (B, R, K, units)."""
         return self._shared.toarray().reshape(len(self.members), *self.sizes.shape, -1)
 
     @cached_property
@@ -203,7 +203,7 @@ class Draws:
         return cls(UnitSets.whole(everyone, units.count), np.ones((1, buckets.count)))
 
     def total(self, table: Array) -> Array:
-        """Sums (B, q) of a table over each draw's experimental units."""
+        """Return the sums (B, q) of a table over each draw's experimental units."""
         return self.exp.total(table)[:, 0, 0]
 
 
@@ -218,19 +218,19 @@ class Influence:
         return Influence(self.exp + other.exp, self.obs + other.obs)
 
     def __matmul__(self, weights: Array) -> "Influence":
-        """On weighted sums of the estimates along the last axis."""
+        """Return the influence on weighted sums of the estimates along the last axis."""
         return Influence(
             *(x @ weights if isinstance(x, np.ndarray) else x for x in (self.exp, self.obs))
         )
 
 
 def ratio(totals: Array, weights: Array) -> Array:
-    """Means, NaN for an empty set."""
+    """Return the means, which are NaN for an empty set."""
     empty = np.full(np.broadcast_shapes(totals.shape, weights.shape), np.nan)
     return np.asarray(np.divide(totals, weights, out=empty, where=weights > 0))
 
 
 def mean_influence(weights: Array, totals: Array) -> Array:
-    """On weighted means, given each unit's weights and weighted totals."""
+    """Return each unit's influence on weighted means, given its weights and weighted totals."""
     whole = weights.sum(axis=0)
     return np.asarray((totals - weights * totals.sum(axis=0) / whole) / whole)

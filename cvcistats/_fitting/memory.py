@@ -20,14 +20,14 @@ _HALVED_DRAW_BYTES = 10
 
 
 def check_unit_tables(study: Study, options: FitOptions, n_units: int, n_folds: int) -> None:
-    """Many folds need many units, and each unit has a row of moments."""
+    """Refuse folds that need so many units that their rows of moments would not fit."""
     _check(_table_bytes(study, options, n_units), n_folds)
 
 
 def check_blocks(
     study: Study, options: FitOptions, estimator: Estimator, splitter: Splitter, n_repeats: int
 ) -> None:
-    """A block has at least one split, and in the bootstrap all the splits of one replicate."""
+    """Refuse a fit whose blocks would not fit. Each has a split, or all those of a replicate."""
     method, n_units, n_folds = estimator.experiment.method, splitter.layout.count, splitter.n_folds
     width = estimator.experiment.block_width + estimator.held_out_width
     blocks = [

@@ -43,7 +43,7 @@ def run_fit(study: Study, options: FitOptions, scope: Scope, workers: Workers) -
 
 
 def estimate(study: Study, options: FitOptions, scope: Scope, workers: Workers) -> Fit:
-    """Doubts are left in the notes, and not issued."""
+    """Return the fit, with its doubts left in the notes and not issued."""
     plan = plan_fit(study, options, scope)
     fits, notes = _fit_sources(study, plan)
     notes += plan.notes

@@ -128,7 +128,7 @@ class Expansion:
         return squares.T, hidden.T, self.own.weight
 
     def equations(self, totals: Array) -> tuple[Array, Array]:
-        """The mean loss's gradient at `held_at`, and its packed Hessian."""
+        """Return the mean loss's gradient at `held_at`, and its packed Hessian."""
         n_columns = len(self.origin)
         with np.errstate(invalid="ignore"):  # a draw without weight fails as unidentified
             means = Moments(totals / Moments(totals, n_columns).weight[..., None], n_columns)

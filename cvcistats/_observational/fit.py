@@ -86,7 +86,7 @@ def fit_table(
 def fit_observational(
     data: ObservationalRows, criterion: Criterion, units: Units, buckets: Buckets
 ) -> SourceFit[Expansion]:
-    """Least squares comes first in every case: it finds aliased columns and the scales."""
+    """Return the regression's fit. Least squares comes first, to find aliasing and the scales."""
     if criterion.ridge and not data.has_intercept:
         raise Message(
             "losses.Ridge needs an intercept in {formula_obs}, or it would shrink the outcome's "

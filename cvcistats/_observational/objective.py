@@ -34,7 +34,7 @@ class LocalExpansion:
 def effect_expansion(
     measure: Measure, means: Array, slopes: Array, hessians: Array
 ) -> tuple[float, Array, Array]:
-    """The effect, its gradient and its Hessian, from those of each arm's mean."""
+    """Return the effect, its gradient and its Hessian, from those of each arm's mean."""
     gradient = measure.gradient(means)
     hessian = (
         np.tensordot(gradient, hessians, axes=1) + (slopes.T * measure.curvature(means)) @ slopes
@@ -50,7 +50,7 @@ class BlockSums:
     has_arms: bool
 
     def _arm_designs(self, rows: Rows) -> list[Array]:
-        """The design had every row been a control, and had every row been treated."""
+        """Return the design had every row been a control, and had every row been treated."""
         if not self.has_arms:
             return [rows.design]
         untreated = rows.design - rows.treated[:, None] * rows.contrast
@@ -71,7 +71,7 @@ class BlockSums:
         return np.asarray(rows.weights.sum()), *map(np.array, zip(*sums, strict=True))
 
     def predictions_at(self, points: Array, rows: Rows) -> Totals:
-        """The weight, and the total prediction (M, arms) with its gradient and Hessian."""
+        """Return the weight, and the total prediction (M, arms) with its gradient and Hessian."""
         link, designs, n_columns = self.criterion, self._arm_designs(rows), points.shape[1]
         if rows.subgroup is not None:
             rows = replace(rows, weights=rows.weights * (rows.subgroup >= 0))
@@ -110,7 +110,7 @@ class BlockSums:
         return SparseMoments.of(rows, *derivatives, unit, n_units)
 
     def prediction_table(self, params: Array, rows: Rows, unit: Array, n_units: int) -> Array:
-        """A row whose subgroup is negative is in none of the experiment's, and is left out."""
+        """Return each unit's predictions, without rows in none of the experiment's subgroups."""
         link, designs = self.criterion, self._arm_designs(rows)
         cell, n_cells, weights = rows.cells(unit), n_units * rows.n_subgroups, rows.weights
         if rows.subgroup is not None:
@@ -251,5 +251,5 @@ class Objective:
 
 
 def _constant_designs(data: ObservationalRows) -> Array:
-    """A difference that is the same in every row needs no population: controls count as zero."""
+    """Return the arms' designs for a difference that is the same in every row."""
     return np.array([0 * data.contrast, data.contrast][0 if data.has_arms else 1 :])
