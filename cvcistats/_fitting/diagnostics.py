@@ -174,17 +174,19 @@ def _coefficient_notes(source: TableSource, aliased: Array, by: str | None) -> I
         ).doubt(terms=listing(interactions, most=3), source=encoder.source)
 
 
-def response_notes(rows: Rows, chances: Array) -> Iterator[Note]:
-    """`chances` are those of each row's own state: observed, or missing."""
+def response_notes(rows: Rows, chances: Array, covariates: list[str]) -> Iterator[Note]:
+    """`chances` are those of each row's own state, observed or missing, given the `covariates`."""
     observed = rows.is_observed
     lowest = float(np.where(observed, chances, 1 - chances).min())
     text = (
         "{count:,} outcomes of {data_exp} are missing. Their rows stay in the population, assuming "
-        "that the loss depends only on the arm and the covariates."
+        "that the loss depends only on the arm"
     )
+    text += " and on {names}, which must all date from before randomisation." if covariates else "."
     if is_poor := lowest < _EXTREME_PROPENSITY:
         text += " Some had only a {lowest:.1%} chance of an outcome, so this is an extrapolation."
-    yield Message(text).note(is_poor, count=np.count_nonzero(~observed), lowest=lowest)
+    count, names = np.count_nonzero(~observed), listing(covariates, most=len(covariates))
+    yield Message(text).note(is_poor, count=count, lowest=lowest, names=names)
 
 
 def _within_arm_spread(sums: Array) -> float:

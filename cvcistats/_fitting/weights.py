@@ -68,8 +68,9 @@ def make_weighting(
     if rows.observed is not None:
         response = InverseChance(_response_rows(study), units)
         weighting = replace(weighting, response=response)
-        notes += diagnostics.response_notes(rows, 1 / response(original)[0])
-        notes += _unmodelled_notes(study)
+        modelled = _covariates_of(study, _readers(study)[:2])
+        notes += diagnostics.response_notes(rows, 1 / response(original)[0], modelled)
+        notes += _unmodelled_notes(study, modelled)
     if study.spec.target == "obs":
         odds, odds_notes = _source_odds(study, units, buckets)
         weighting = replace(weighting, odds=odds)
@@ -101,11 +102,15 @@ def _readers(study: Study) -> list[Reader]:
     return [study.exp.reader, *(source.cohort.reader for source in study.tables)]
 
 
-def _unmodelled_notes(study: Study) -> list[Note]:
+def _covariates_of(study: Study, readers: list[Reader]) -> list[str]:
+    """Return the readers' covariates that the experiment has, without the indicators of gaps."""
+    indicators = {indicator for _, indicator in study.exp.fills.values()}
+    return [x for x in covariate_uses(readers) if x in study.exp.frame and x not in indicators]
+
+
+def _unmodelled_notes(study: Study, modelled: list[str]) -> list[Note]:
     """Return a doubt if the model of being observed lacks a covariate of a later table's."""
-    readers = _readers(study)
-    modelled = covariate_uses(readers[:2])
-    names = [x for x in covariate_uses(readers) if x in study.exp.frame and x not in modelled]
+    names = [x for x in _covariates_of(study, _readers(study)) if x not in modelled]
     note = Message(
         "The chance of an outcome in {data_exp} is modelled without {names}, since only the "
         "covariates of {formula_exp} and of the first table's formula count.",

@@ -78,7 +78,8 @@ def _data(fit: Fit) -> Iterator[str]:
     if settings.get("missing") == "adjust":
         yield (
             "Any missing covariates were filled in, each with an indicator, and any missing "
-            "outcomes in the trial were taken to be missing at random."
+            "outcomes in the trial were taken to be missing at random, given the arm and the "
+            "covariates of the models."
         )
     if n_dropped := sum(table.n_dropped for table in tables):
         yield f"Incomplete records ({n_dropped:,}) were left out."

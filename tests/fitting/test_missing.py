@@ -123,3 +123,9 @@ def test_a_later_tables_covariate_is_not_left_out_of_the_chances_in_silence():
         quick(exp, {"b": other, "a": obs}, formulas, "y ~ treat", **options)
     res = quick(exp, {"b": other, "a": obs}, formulas, "y ~ treat + x", **options)
     assert res.ate_exp == pytest.approx(expected)
+
+
+def test_the_summary_names_a_covariate_that_only_formula_obs_brings_to_the_chances():
+    exp, obs = with_losses(500)
+    res = quick(exp, obs, "y ~ treat + x", "y ~ treat + z", missing="adjust")
+    assert "only on the arm and on 'z', 'x', which must all date from before" in notes(res)
