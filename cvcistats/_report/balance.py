@@ -131,8 +131,8 @@ def _of_source(
                 "Column {name!r} holds numbers in {data_exp}, but text in {source}.",
                 "Code it alike in both.",
             ).error(name=name, source=reader.source)
-        if in_obs[name, _NUMBER][0, 3] < LEAST_SHOWN_ROWS:  # their mean could be one person's value
-            in_obs[name, _NUMBER] = np.full((2, 4), np.nan)
+    for totals in in_exp, in_obs:
+        _hide_sparse(totals)
 
     rows = {}
     for name, values in shown.items():
@@ -209,6 +209,16 @@ def _count_people(
 
     parts = table.collect(holders, [*reader.columns, *columns])
     return Counter(key for key, _ in set().union(*parts))
+
+
+def _hide_sparse(totals: Sums) -> None:
+    """Blank each covariate that few rows have a value of, since its mean could be a person's."""
+    counts: Counter[str] = Counter()
+    for (name, _), sums in totals.items():
+        counts[name] += sums[0, 3]
+    for name, count in counts.items():
+        if count < LEAST_SHOWN_ROWS:
+            totals[name, _NUMBER] = np.full((2, 4), np.nan)
 
 
 def _pool_rare_levels(name: str, own: tuple[Any, ...], *tables: Sums) -> list[Any]:

@@ -200,7 +200,8 @@ class CVCIResults(EffectResults, CoefficientResults, PersistentResults, FigureRe
             A row for each number and each level of a factor, with `mean_exp`, `mean_obs` and
             `std_diff`: their difference over the root mean of the two variances. Under `reweight`
             it also has `mean_obs_weighted` and `std_diff_weighted`. With several sources, the
-            index has the source first. Levels that fewer than five people have are pooled.
+            index has the source first. Levels that fewer than five people have are pooled, and a
+            table's mean is NaN if fewer than five of its rows have a value.
         """
         if covariates is not None:
             with dropped_columns_explained(self._data):

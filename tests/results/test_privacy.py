@@ -181,6 +181,21 @@ def test_balance_pools_a_level_of_one_persons_visits(is_partitioned, tmp_path):
     assert not MARKER.findall(shared_text(res, tmp_path)[0])
 
 
+@pytest.mark.parametrize("column", ["z", "site"])
+@pytest.mark.parametrize("side", ["exp", "obs"])
+def test_balance_hides_a_covariate_that_under_five_rows_have(side, column):
+    def balance(n_known):
+        tables = dict(zip(["exp", "obs"], pair(), strict=True))
+        tables[side].loc[n_known:, column] = None
+        formulas = "y ~ treat + x", f"y ~ treat + {column}"
+        table = quick(*tables.values(), *formulas[:: -1 if side == "exp" else 1]).balance()
+        assert table.loc["x"].notna().all()
+        return table.drop("x")[[f"mean_{side}", "std_diff"]]
+
+    assert balance(4).isna().all(axis=None)
+    assert balance(5).notna().all(axis=None)
+
+
 def test_balance_does_not_take_a_large_cluster_for_a_person():
     exp, obs = (x.assign(centre=x.index // 50) for x in pair(n_exp=400, n_obs=400))
     table = quick(
