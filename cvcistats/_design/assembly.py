@@ -64,11 +64,11 @@ def _study(spec: ModelSpec, opened: list[Prepared], given: dict[str, Any], scope
     notes += survival_notes(exp, cohorts, spec.by)
 
     exp = with_subgroups(exp, spec.by)
-    notes += term_notes(exp.design, exp.reader, exp.table)
+    notes += term_notes(exp.design, exp.reader, exp.table, exp.fills)
     sources: dict[str, Source] = {}
     for cohort in cohorts:
         sources[cohort.name] = source = adjusted_source(spec, exp, cohort, len(given), scope, notes)
-        notes += term_notes(source.design, cohort.reader, cohort.table)
+        notes += term_notes(source.design, cohort.reader, cohort.table, cohort.fills)
     for name, result in zip(given, results, strict=True):
         if result is not None:
             label, _ = labels_of(name, len(given))

@@ -129,3 +129,11 @@ def test_the_summary_names_a_covariate_that_only_formula_obs_brings_to_the_chanc
     exp, obs = with_losses(500)
     res = quick(exp, obs, "y ~ treat + x", "y ~ treat + z", missing="adjust")
     assert "only on the arm and on 'z', 'x', which must all date from before" in notes(res)
+
+
+@pytest.mark.parametrize("engine", ["patsy", "formulaic"])
+def test_an_indicator_whose_rows_were_all_dropped_gives_no_warning(engine):
+    exp, obs = pair()
+    obs.loc[:9, ["y", "z"]] = np.nan
+    res = quick(exp, obs, missing="adjust", engine=engine)
+    assert res.ate == pytest.approx(quick(exp, obs[10:], engine=engine).ate)

@@ -11,6 +11,7 @@ import pandas as pd
 from cvcistats._core.errors import Message, Note, listing
 from cvcistats._design.formulas.encoder import Conformed, Encoder
 from cvcistats._design.formulas.formula import Formula, Use
+from cvcistats._design.tables.prepared import Fills
 from cvcistats._design.tables.reader import Reader
 from cvcistats._design.tables.row_maker import Design
 from cvcistats._design.tables.table import Table
@@ -19,9 +20,11 @@ _MANY_LEVELS = 20
 _SLOW_LEVELS = 100
 
 
-def term_notes(design: Design, reader: Reader, table: Table) -> Iterator[Note]:
+def term_notes(design: Design, reader: Reader, table: Table, fills: Fills) -> Iterator[Note]:
     yield from _identifier_notes(design.encoder, table)
-    if constant := _constant_terms(design, reader, table):
+    # The user did not write the indicators of gaps, and so could not remove one.
+    added = {reader.formula.quoted(indicator) for _, indicator in fills.values()}
+    if constant := [x for x in _constant_terms(design, reader, table) if x not in added]:
         yield Message(
             "{label} has {terms}, which is constant in {source} and so adjusts for nothing.",
             "Check its columns and the values that it compares them with, or remove it.",
