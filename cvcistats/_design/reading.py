@@ -127,9 +127,10 @@ def _check_columns(spec: ModelSpec, table: Prepared, tables: list[Prepared]) -> 
 def _guess_notes(spec: ModelSpec, tables: list[Prepared]) -> Iterator[Note]:
     """Yield doubts about treatments that were not named. One table's choice settles its like."""
     settled = {x.treatment for x in tables if spec.setting("treatment", x.name)}
+    is_alike = len({table.treatment for table in tables}) == 1
     for table in tables:
         if table.treatment not in settled:
             settled.add(table.treatment)
             yield from column_notes(
-                table.formula, table.treatment, table.opened.table.frame, spec.by
+                table.formula, table.treatment, table.opened.table.frame, spec.by, is_alike
             )

@@ -1,11 +1,14 @@
 """A guess about the treatment warns if it could well be wrong, and only then."""
 
+import re
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from samples import notes, pair, quick
 
-from cvcistats import CVCIWarning
+from cvcistats import CVCIError, CVCIWarning
 
 EXP, OBS = pair(n_exp=100, n_obs=200)
 EFFECT = quick(EXP, OBS, "y ~ treat").ate
@@ -86,3 +89,20 @@ def test_a_plain_treatment_does_not_warn(treatment, covariate, right_side):
 def test_the_subgroups_are_no_rival():
     exp, obs = (x.assign(hormon=x["treat"], meno=x.index % 2) for x in pair())
     assert "could be meant" not in notes(quick(exp, obs, "y ~ hormon + x", by="meno"))
+
+
+def test_advice_on_treatments_with_two_names_can_be_followed():
+    exp, obs = EXP.rename(columns={"treat": "offered"}), OBS.rename(columns={"treat": "took"})
+    fit = partial(quick, exp, obs, "y ~ took + event", "y ~ offered + event")
+    advice = re.escape('treatment={"exp": ..., "obs": ...}')
+    with pytest.warns(CVCIWarning, match=advice):
+        fit()
+    with pytest.raises(CVCIError, match=advice):
+        fit(treatment="offered")
+    named = fit(treatment={"exp": "offered", "obs": "took"})
+    assert named.ate == quick(EXP, OBS, "y ~ treat + event").ate
+
+
+def test_external_controls_without_a_treatment_are_told_to_add_one():
+    with pytest.raises(CVCIError, match=r"data_obs has no column 'treat'.*rows are controls, add"):
+        quick(EXP, OBS.drop(columns="treat"))

@@ -7,10 +7,11 @@ from typing import Any
 import pandas as pd
 
 from cvcistats._core.errors import Message, Note, listing
-from cvcistats._core.phrases import phrase
+from cvcistats._core.phrases import argument, phrase
 from cvcistats._design.formulas.formula import Formula
 
 TREATMENT_NAMES = ("treat", "treated", "treatment", "trt", "arm")
+TREATMENT_BY_TABLE = argument("treatment", '{"exp": ..., "obs": ...}')
 _TREATMENT_WORDS = {
     *TREATMENT_NAMES,
     *("tx", "rx", "intervention", "assigned", "assignment", "allocated", "allocation", "drug"),
@@ -47,11 +48,12 @@ def _likelihood(name: str) -> int:
 
 
 def column_notes(
-    formula: Formula, chosen: str, frame: pd.DataFrame | None, by: str | None
+    formula: Formula, chosen: str, frame: pd.DataFrame | None, by: str | None, is_alike: bool
 ) -> list[Note]:
     """Return a doubt if the treatment was not named, and another variable could be meant.
 
-    Without `frame`, any variable could have two values.
+    Without `frame`, any variable could have two values. `is_alike` says whether all tables'
+    treatments have one name.
     """
     others, own = [name for name in formula.uses if name not in (chosen, by)], _likelihood(chosen)
     if is_named := chosen.casefold() in TREATMENT_NAMES:
@@ -69,9 +71,12 @@ def column_notes(
     reason = "of its name" if is_named else phrase("it comes first in {label}", label=formula.label)
     which = Message(
         "{chosen!r} is taken as the treatment, because {reason}, but {rivals} could be meant.",
-        "Say which with {treatment=chosen} or {treatment=rival}.",
+        "Say which with {treatment=chosen} or {treatment=rival}."
+        if is_alike
+        else "Say which in each table, with {each}.",
     )
-    return [which.doubt(chosen=chosen, reason=reason, rivals=listing(rivals), rival=rivals[0])]
+    fields = {"rivals": listing(rivals), "rival": rivals[0], "each": TREATMENT_BY_TABLE}
+    return [which.doubt(chosen=chosen, reason=reason, **fields)]
 
 
 def level_notes(

@@ -8,10 +8,12 @@ from functools import lru_cache
 from numbers import Integral
 from typing import Any
 
-from cvcistats._core.errors import CVCIError, Message
+from cvcistats._core.errors import CVCIError, Message, reason_of
+from cvcistats._core.phrases import DATA_EXP
 from cvcistats._design.formulas.engines import ENGINES, Engine, Term
 from cvcistats._design.formulas.expansion import TooManyTermsError, tractable
 from cvcistats._design.formulas.formula import Formula, Scope, Use, missing_column
+from cvcistats._design.formulas.guesses import TREATMENT_NAMES
 from cvcistats._design.formulas.quoting import mask_quotes, tilde_position
 from cvcistats._design.formulas.r_operators import (
     translated,
@@ -158,9 +160,13 @@ class _Resolver:
 
     def _column(self, node: ast.AST) -> str:
         name = column_named(node)
-        if name not in self.columns:
-            raise missing_column(self.source, name, self.columns)
-        return str(name)
+        if name in self.columns:
+            return str(name)
+        error = missing_column(self.source, name, self.columns)
+        if str(name).casefold() in TREATMENT_NAMES and self.source != DATA_EXP:
+            remedy = "If all its rows are controls, add that column with the value for control."
+            raise Message("{lacking}", remedy).error(lacking=reason_of(error))
+        raise error
 
     def _visit(self, node: ast.AST, use: Use, bound: set[str]) -> dict[str, Use]:
         children = list(ast.iter_child_nodes(node))

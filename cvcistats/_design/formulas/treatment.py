@@ -11,11 +11,10 @@ import pandas as pd
 
 from cvcistats._core.errors import Message, Note, listing, suggestion
 from cvcistats._core.limits import MOST_COLUMNS
-from cvcistats._core.phrases import argument
 from cvcistats._core.rows import Array
 from cvcistats._design.formulas.columns import Contents, as_factor, distinct, ordered_levels, plain
 from cvcistats._design.formulas.formula import Formula, Use
-from cvcistats._design.formulas.guesses import TREATMENT_NAMES, level_notes
+from cvcistats._design.formulas.guesses import TREATMENT_BY_TABLE, TREATMENT_NAMES, level_notes
 from cvcistats._design.formulas.operations import ColumnType
 from cvcistats._design.formulas.sizes import requested_width
 
@@ -89,24 +88,28 @@ def treatment_columns(formulas: Sequence[tuple[Formula, str | None]]) -> list[st
     """
     if not any(formula.uses or given for formula, given in formulas):
         return [""] * len(formulas)
-    columns = [_find(formula, given) for formula, given in formulas]
+    in_any = {name for formula, _ in formulas for name in formula.uses}
+    columns = [_find(formula, given, given in in_any) for formula, given in formulas]
     (exp, given_for_exp), in_exp = formulas[0], columns[0]
     for (formula, given), own in zip(formulas, columns, strict=True):
         is_crossed = own != in_exp and (in_exp in formula.uses or own in exp.uses)
         if is_crossed and not (given and given_for_exp):
-            each = argument("treatment", '{"exp": ..., "obs": ...}')
             raise Message(
                 "The treatment seems to be {in_exp!r} in {formula_exp} but {own!r} in {label}. Say "
                 'which with {treatment="name"}, or {each} if its name differs in the experiment. '
                 "It must have one name in all sources."
-            ).error(in_exp=in_exp, own=own, label=formula.label, each=each)
+            ).error(in_exp=in_exp, own=own, label=formula.label, each=TREATMENT_BY_TABLE)
     return columns
 
 
-def _find(formula: Formula, given: str | None) -> str:
+def _find(formula: Formula, given: str | None, is_in_any_formula: bool) -> str:
     variables = list(formula.uses)
     if given is not None and given not in variables:
-        raise Message("{treatment=given} is not a variable of {label} {text!r}.{advice}").error(
+        remedy = "If its name differs between the tables, pass {each}." if is_in_any_formula else ""
+        raise Message(
+            "{treatment=given} is not a variable of {label} {text!r}.{advice}", remedy
+        ).error(
+            each=TREATMENT_BY_TABLE,
             given=given,
             label=formula.label,
             text=formula.text,
