@@ -14,6 +14,7 @@ import pandas as pd
 
 from cvcistats._fitting.fit import Fit
 from cvcistats._report import narrative, page_tables
+from cvcistats._report.effects import contradiction
 from cvcistats._report.fonts import MISSING_GLYPH, lend_fonts
 from cvcistats._report.methods import methods_paragraph, references
 from cvcistats._report.page_tables import paragraph
@@ -45,6 +46,8 @@ def report_page(
         [plain(x) for x in notes if x.is_doubt == wanted] for wanted in (True, False)
     )
     answer = [narrative.answer(fit, test), plain(caution) if caution else ""]
+    if test.bound is not None and contradiction(fit, test.bound):
+        answer.append("The data contradict the bound on the bias that the test assumes.")
     if doubts:
         answer.append("There are warnings below, which may bear on this result.")
     methods = methods_paragraph(fit, test)

@@ -1,6 +1,7 @@
 """The one-page report."""
 
 import re
+import warnings
 from html.parser import HTMLParser
 
 import numpy as np
@@ -151,3 +152,12 @@ def test_a_source_named_as_an_argument_is_told_apart_from_the_others(name, tmp_p
         return for_the_reader(res, tmp_path)
 
     assert text(name) == text("registry").replace("registry", name)
+
+
+@pytest.mark.parametrize(("bound", "is_refuted"), [(0.1, True), (5, False)])
+def test_the_answer_says_when_the_data_refute_the_bound(bound, is_refuted, tmp_path):
+    res = quick(*pair(bias=2), n_boot=0)
+    with warnings.catch_warnings(action="ignore", category=CVCIWarning):
+        text = page_of(res, tmp_path, max_bias=bound, max_alpha=0.2)[2]
+    answer = text.partition("The answer")[2].partition("The arms")[0]
+    assert ("contradict the bound" in answer) == is_refuted
