@@ -135,8 +135,8 @@ def weight_notes(chosen: Combination, test: RobustTest, candidates: Array | None
     is_fixed = candidates is not None and len(candidates) == 1
     if variance > (1 + 1e-9) * test.se_exp**2 and not is_fixed:
         yield Message(
-            "At a weight of {weight:.0%}, the observational data are so noisy that the estimate "
-            "has {ratio:.3g} times the variance of the experiment alone.",
+            "At a weight of {weight:.0%}, the observational data are so noisy that an estimate "
+            "with that weight fixed has {ratio:.3g} times the variance of the experiment alone.",
             'Cap the weight with {max_weight="precision"}.',
         ).doubt(weight=weight, ratio=variance / test.se_exp**2)
 

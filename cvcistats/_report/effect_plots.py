@@ -49,7 +49,7 @@ def plot_tipping(
         table[name] if np.isfinite(table[name]).all() else table["estimate"]
         for name in ("ci_lower", "ci_upper")
     ]
-    kind = "interval" if alternative == "two-sided" else "one-sided bound"
+    kind = "interval" if alternative == "two-sided" else "one-sided limit"
     label = f"{100 * (1 - alpha):g}% {kind} under that bound"
     if max_alpha is not None:
         label += f",\nwith the error capped at {percent(max_alpha)}"

@@ -102,7 +102,7 @@ def tipping_note(fit: Fit, tipping: float, is_significant_alone: bool) -> Note:
             "{size}, the tipping point. The experiment alone is {alone}.",
             source=source,
             size=size_of_bias(fit, tipping, rounds_down=True),
-            alone="significant too, and a very wide bound leaves the decision to it"
+            alone="significant too, so the test is significant again at a very wide bound"
             if is_significant_alone
             else "not significant",
         )
