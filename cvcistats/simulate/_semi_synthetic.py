@@ -47,7 +47,9 @@ class _SemiSynthetic(Scenario):
     _exp: _Source = field(repr=False)
     _obs: _Source = field(repr=False)
     _row_effects: Array = field(repr=False)  # of the experiment's rows
-    _obs_effect: float = field(repr=False)
+    # The source's effect in each row that it is averaged over, and NaN in the table's other rows
+    _obs_effects: Array = field(repr=False)
+    _is_over_exp: bool = field(repr=False)  # whether those rows are the experiment's, or its own
     _analysis: Recipe = field(repr=False)
 
     @property
@@ -59,7 +61,8 @@ class _SemiSynthetic(Scenario):
         return self._analysis
 
     def _stack(self, rng: np.random.Generator, n_runs: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-        shift = self.effect + self.bias - self._obs_effect
+        kept = self._exp.rows(self.n_exp) if self._is_over_exp else self._obs.rows(self.n_obs)
+        shift = self.effect + self.bias - np.nanmean(self._obs_effects[kept])
         return (
             self._exp.stack(rng, n_runs, self.n_exp, 0.0),
             self._obs.stack(rng, n_runs, self.n_obs, shift),
@@ -132,9 +135,13 @@ def semi_synthetic(
     if source.cohort.shared_arm:  # the bias belongs to the source's own rows
         obs = replace(obs, bias_carrier=obs.bias_carrier - 1)
 
-    population = own.rows if isinstance(rows.population, str) else rows.population
-    contrast = population.contrast.mean(axis=0) if isinstance(population, Rows) else rows.contrast
-    if isinstance(rows.population, Rows):  # the runs must average over the same rows
+    obs_effects = np.full(len(obs.means), rows.contrast @ obs_params)
+    if isinstance(rows.population, str):
+        obs_effects[len(own.rows) :] = np.nan
+        obs_effects[: len(own.rows)] = own.rows.contrast @ obs_params
+    elif rows.population is not None:  # the runs must average over the same rows
+        obs_effects = np.full(len(exp.means), np.nan)
+        obs_effects[rows.population.key] = rows.population.contrast @ obs_params
         extra = [name for name in covariates if name in frame and name not in exp.covariates]
         exp = replace(exp, covariates=exp.covariates.join(frame[extra]))
     arms = study.exp.reader.arms
@@ -146,10 +153,10 @@ def semi_synthetic(
     )
     recipe = Recipe(spec, {**formulas[0].names, **formulas[1].names}, source.cohort.shared_arm)
     row_effects = np.broadcast_to(study.rows.contrast @ exp_params, len(study.rows))
-    obs_effect = float(contrast @ obs_params)
-    gap = obs_effect - float(row_effects.mean())
+    sizes, gap = (len(exp.means), len(obs.means)), np.nanmean(obs_effects) - row_effects.mean()
+    is_over_exp = isinstance(rows.population, Rows)
     return _SemiSynthetic(
-        len(exp.means), len(obs.means), gap, exp, obs, row_effects, obs_effect, recipe
+        *sizes, float(gap), exp, obs, row_effects, obs_effects, is_over_exp, recipe
     )
 
 
@@ -159,8 +166,7 @@ def _refit(covariates: pd.DataFrame, name: str, parts: list[Rows]) -> tuple[_Sou
         for part in ("design", "outcome", "treated")
     )
     solution = solve(pack(design.T @ design), (outcome @ design)[None])
-    means = design @ solution.values[0]
+    (params,) = solution.values
+    means = design @ params
     noise = (outcome - means).std(ddof=int((~solution.aliased).sum()))
-    return _Source(covariates, name, treated, means, float(noise), 1.0 * treated), solution.values[
-        0
-    ]
+    return _Source(covariates, name, treated, means, float(noise), 1.0 * treated), params

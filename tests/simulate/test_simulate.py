@@ -147,6 +147,15 @@ def test_semi_synthetic_data_follow_the_users_own_fits():
         assert (misses[table["estimator"] == name].abs() < 4).all()
 
 
+@pytest.mark.parametrize("lacking", [[], ["x"]])
+def test_semi_synthetic_bias_is_as_stated_when_the_effect_varies_and_rows_are_thinned(lacking):
+    exp, obs = (x.assign(y=x["treat"] * x["x"] + 1e-4 * x["y"]) for x in (EXP, OBS))
+    formula_exp = "y ~ treat" if lacking else None
+    scenario = simulate.semi_synthetic("y ~ treat * x", formula_exp, exp.drop(columns=lacking), obs)
+    table = simulate.run(scenario, biases=[0.5], n_exp=[40], n_obs=[60], n_runs=2, n_repeats=1)
+    assert table.set_index("estimator")["bias"]["observational"] == pytest.approx(0.5, abs=1e-3)
+
+
 def test_semi_synthetic_bias_goes_to_the_sources_own_arm():
     scenario = simulate.semi_synthetic("y ~ treat", None, EXP, OBS[OBS["treat"] == 0])
     table = simulate.run(scenario, biases=[0, 1], n_runs=20, n_repeats=1)
