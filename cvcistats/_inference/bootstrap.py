@@ -56,7 +56,7 @@ class Resampler:
         return blocks(self.n_boot, self.block_size)
 
     def draw(self, block: range) -> tuple[list[Draws], np.random.Generator]:
-        """One set of draws for each source, all with the same experimental units."""
+        """Return one set of draws for each source, all with the same experimental units."""
         rng = generator(self.seed, Stream.REPLICATES, block.start)
         exp = UnitSets.whole(self.units.resampled(len(block), rng), self.units.count)
         return [Draws(exp, source.counts(exp, rng)) for source in self.sources], rng
@@ -109,7 +109,7 @@ class Bootstrap:
     resampler: Resampler
 
     def run(self, workers: Workers) -> tuple[Replicates, FoldEstimates]:
-        """All replicates, and the fold estimates of the first few."""
+        """Return all replicates, and the fold estimates of the first few."""
         parts, fold_estimates = [], []
         kept = min(_KEPT_REPLICATES, _KEPT_CELLS // (self.n_splits * self.splitter.n_folds))
         in_processes = self.estimator.experiment.iterates

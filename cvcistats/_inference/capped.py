@@ -57,7 +57,7 @@ def with_cap(
 
 @dataclass(frozen=True, kw_only=True)
 class CappedTest(UnderBound):
-    """It has no estimate of its own, and shows the fit's `ate` and `weight`."""
+    """The capped test. It has no estimate of its own, and shows the fit's `ate` and `weight`."""
 
     ceiling: float  # max_alpha / alpha
     ate: Array | float

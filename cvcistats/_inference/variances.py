@@ -41,7 +41,7 @@ class Variances:
 
     @property
     def rho(self) -> Array:
-        """Cov(exp, obs) / Var(exp), (J,)."""
+        """Each source's Cov(exp, obs) / Var(exp), (J,)."""
         return np.asarray(self.covariance[0, 1:] / self.covariance[0, 0])
 
     @property
@@ -50,11 +50,11 @@ class Variances:
         return float(np.sqrt(self.of(np.array([-1, 1]))))
 
     def of(self, weights: Array) -> Array:
-        """The variance of the estimates' sum under weights (..., 1 + J)."""
+        """Return the variance of the estimates' sum under weights (..., 1 + J)."""
         return np.asarray(np.einsum("...i,ij,...j", weights, self.covariance, weights).clip(0))
 
     def for_test(self, alternative: str) -> "Variances":
-        """With the experiment's error widened, if this one-sided test looks at its long tail.
+        """Return these with the experiment's error widened, if the test looks at its long tail.
 
         A sample that lacks that tail has too little variance too, and would reject too often.
         """
@@ -66,7 +66,7 @@ class Variances:
         return replace(self, covariance=self.covariance * (scales * scales[:, None]), skewness=0.0)
 
     def combined(self, shares: Array) -> "Variances":
-        """With the sources' mean, under fixed shares (J,), as the only source."""
+        """Return these with the sources' mean, under fixed shares (J,), as the only source."""
         weights = np.block([[np.ones(1), 0 * shares], [np.zeros(1), shares]])
         parts = (shares * self.std_errors[1:]) ** 2
         parts = parts / parts.sum() if parts.any() else shares
@@ -98,8 +98,9 @@ def estimate_variances(
     most_df: int,
     is_continuous: bool,
 ) -> Variances:
-    """`leverage` (units, 2) is each experimental unit's share of each arm of the estimate.
+    """Return the variances of the estimates on which the units have these influences.
 
+    `leverage` (units, 2) is each experimental unit's share of each arm of the estimate.
     Influence j has its observational part on source j. The experiment's, if any, is on source 0.
     """
     n_units = len(leverage)
@@ -147,7 +148,7 @@ def estimate_variances(
 
 
 def _own_df(influence: Array, source: SourceUnits) -> float:
-    """Heavy tails, as of a rare event, make a variance less certain than the design says."""
+    """Return the design's df, or fewer if heavy tails, as of a rare event, blur the variance."""
     if not influence.any() or np.isinf(source.df):
         return source.df
     squares = (influence / np.abs(influence).max()) ** 2

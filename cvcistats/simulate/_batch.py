@@ -38,7 +38,7 @@ class Batch:
     tests: Tests | None = None
 
     def estimates(self) -> pd.DataFrame:
-        """A row for each run. The data depend on the seed and the sizes, not on the options."""
+        """Return a row for each run. Of the options, only the seed affects the data."""
         rng = generator(self.options.seed, Stream.SIMULATION, self.first_run)
         exp, obs = self.scenario._stack(rng, self.n_runs)
         obs[_RUN] = np.repeat(np.arange(self.n_runs), self.scenario.n_obs)
@@ -118,7 +118,7 @@ class Batch:
 
 
 def _t_test_baseline(exp: Array, obs: Array) -> Array:
-    """Welch's test on each run (row), then the mean of everything or of the experiment."""
+    """Return each run's (row's) pooled mean, or the experiment's if Welch's test rejects."""
     sizes = np.array([[exp.shape[1]], [obs.shape[1]]])
     means = np.array([exp.mean(axis=1), obs.mean(axis=1)])
     variances = np.array([exp.var(axis=1, ddof=1), obs.var(axis=1, ddof=1)]) / sizes

@@ -28,15 +28,16 @@ def plot(table: pd.DataFrame, *, relative: bool = False, ax: "Axes | None" = Non
     Parameters
     ----------
     table : DataFrame
-        From `run`, with one of `obs_bias`, `n_obs` and `n_exp` varying.
-    relative : bool
-        Divide by the MSE of the experiment alone.
+        The result of `run`, in which exactly one of `obs_bias`, `n_obs` and `n_exp` varies.
+    relative : bool, default False
+        Whether to divide by the MSE of the experiment alone.
     ax : matplotlib Axes, optional
-        By default a new figure's.
+        The axes to draw on. By default there is a new figure.
 
     Returns
     -------
     Figure
+        The matplotlib figure.
 
     Examples
     --------

@@ -45,33 +45,45 @@ def run(
 ) -> pd.DataFrame:
     """Measure the error of CVCI and of its simplest rivals.
 
-    The rivals are `experiment`, `observational`, `pooled` (if the experiment has the covariates of
-    `formula_obs`) and, for ``y ~ 1``, `test_then_pool`. With one seed, every bias and every method
+    The rivals are "experiment", "observational", "pooled" (if the experiment has the covariates of
+    `formula_obs`) and, for ``y ~ 1``, "test_then_pool". With one seed, every bias and every method
     sees the same noise, so their differences are more precise than the Monte Carlo errors suggest.
+    A run that does not identify the effect is left out, with a warning.
 
     Parameters
     ----------
     scenario : Scenario
+        The data to draw, from `no_covariates`, `linear` or `semi_synthetic`.
     biases, n_exp, n_obs : sequence, optional
         Values to try in place of the scenario's own, in every combination.
-    n_runs : int
-        Data sets for each combination.
-    method, n_folds, n_repeats, lambdas, rng, n_jobs, progress
-        As for `cvci`. The result does not depend on `n_jobs`.
+    n_runs : int, default 1000
+        The number of data sets for each combination.
+    method, n_folds, n_repeats, lambdas
+        The settings of the estimator, as for `~cvcistats.cvci`.
+    rng : int, numpy Generator or None, default 0
+        The seed of the data and of the splits.
+    n_jobs, progress
+        As for `~cvcistats.cvci`. The result does not depend on them.
     alpha : float, optional
-        Also test each run at this level, as `cvci` would test it.
-    alternative, max_bias, max_alpha
-        As for `planning.power`. `max_bias` adds the estimator `bounded`, and `max_alpha` caps the
-        error of its test.
+        The level at which to test each run for a zero effect, as `~cvcistats.cvci` would with the
+        same seed. By default there are no tests, which is two to three times as fast.
+    alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+        The side of the tests. It needs `alpha`.
+    max_bias : float, optional
+        A bound on the bias. It needs `alpha`, and adds the estimator "bounded", which has the
+        estimate and the test of `~cvcistats.CVCIResults.bias_bounds`.
+    max_alpha : float, optional
+        The error rate that no bias can push that test past. It needs `max_bias`.
 
     Returns
     -------
     DataFrame
         A row for each `n_exp`, `n_obs`, `obs_bias` and `estimator`, with its `mse`, `bias` and
-        `sd`, and for CVCI the mean `lambda` and `weight`. Each has its Monte Carlo standard error
-        beside it, as in `mse_se`. With `alpha`, CVCI's robust test and the experiment's also have
-        the rate of `rejection` of a zero effect, and the two-sided interval's `coverage` and
-        `length`.
+        `sd`, and for "cvci" the mean ``lambda`` and `weight`. Each has its Monte Carlo standard
+        error beside it, as in `mse_se`. With `alpha`, the rows "cvci" (the robust test),
+        "experiment" and "bounded" also have the test's rate of `rejection`, and the two-sided
+        interval's `coverage` and mean `length`. For a one-sided test, that interval's level is
+        1 - 2 `alpha`.
 
     Examples
     --------
@@ -110,7 +122,7 @@ def estimates(
     n_jobs: int = 1,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """The single runs that `run` summarises, for histograms.
+    """Return the single runs that `run` summarises, as for a histogram.
 
     Parameters
     ----------
@@ -120,7 +132,8 @@ def estimates(
     Returns
     -------
     DataFrame
-        A row for each run, with `lambda`, `weight` and a column for each estimator.
+        A row for each run, with CVCI's ``lambda`` and `weight`, and a column for each estimator.
+        The true effect is the scenario's `effect`.
 
     Examples
     --------

@@ -31,6 +31,8 @@ class Recipe:
 class Scenario(ABC):
     """A way to draw an experiment and observational data with a known effect.
 
+    Make one with `no_covariates`, `linear` or `semi_synthetic`.
+
     Attributes
     ----------
     n_exp, n_obs : int
@@ -76,11 +78,13 @@ class Scenario(ABC):
 
         Parameters
         ----------
-        rng : int, numpy Generator or None
+        rng : int, numpy Generator or None, default 0
+            The seed. The same one gives the same data, and None draws a fresh one.
 
         Returns
         -------
         data_exp, data_obs : DataFrame
+            The simulated experiment and the simulated observational data.
         """
         return self._stack(np.random.default_rng(seed_from(rng)), 1)
 
@@ -162,22 +166,23 @@ def no_covariates(
     effect: float = 0.5,
     noise: float = 1.0,
 ) -> Scenario:
-    """The paper's first design: normal outcomes whose mean is to be estimated, by ``y ~ 1``.
+    """Return the paper's first design: normal outcomes, whose mean ``y ~ 1`` estimates.
 
     Parameters
     ----------
-    n_exp, n_obs : int
+    n_exp, n_obs : int, default 100 and 5000
         The rows of each source.
-    bias : float
-        Added to the observational mean.
-    effect : float
+    bias : float, default 0
+        What is added to the observational mean.
+    effect : float, default 0.5
         The true mean.
-    noise : float
+    noise : float, default 1
         The outcome's standard deviation.
 
     Returns
     -------
     Scenario
+        Its data have the one column `y`.
 
     Examples
     --------
@@ -198,29 +203,30 @@ def linear(
     n_covariates: int = 5,
     same_coefficients: bool = False,
 ) -> Scenario:
-    """The paper's linear design, with standard normal covariates and coefficients.
+    """Return the paper's linear design, with standard normal covariates and coefficients.
 
-    Each run draws new coefficients. Exactly half of the experiment and a fifth of the
-    observational rows are treated, where the paper tosses a coin for each row.
+    Each run draws new coefficients. Half of the experiment and a fifth of the
+    observational rows are treated, to the nearest row, where the paper tosses a coin for each row.
 
     Parameters
     ----------
-    n_exp, n_obs : int
+    n_exp, n_obs : int, default 50 and 500
         The rows of each source.
-    bias : float
-        Added to the observational effect.
-    effect : float
+    bias : float, default 0
+        What is added to the observational effect.
+    effect : float, default 0.5
         The true effect.
-    noise : float
+    noise : float, default 1
         The residual standard deviation.
-    n_covariates : int
-        Named `x1`, `x2`, and so on.
-    same_coefficients : bool
+    n_covariates : int, default 5
+        The number of covariates, which are named `x1`, `x2`, and so on.
+    same_coefficients : bool, default False
         Whether the sources share the covariates' coefficients. Only pooling is affected.
 
     Returns
     -------
     Scenario
+        Its data have the columns `y`, `treat` and the covariates.
 
     Examples
     --------

@@ -28,7 +28,7 @@ class _Source:
     bias_carrier: Array  # added to the means, it raises the effect by one
 
     def rows(self, n_rows: int) -> Array:
-        """Evenly spaced within the arms, and repeated if more are wanted than there are."""
+        """Return rows evenly spaced within the arms, with repeats if there are too few."""
         by_arm = np.argsort(self.treated, kind="stable")
         return np.sort(by_arm[np.arange(n_rows) * len(by_arm) // n_rows])
 
@@ -79,21 +79,28 @@ def semi_synthetic(
     treated: Any = None,
     engine: EngineName = "patsy",
 ) -> Scenario:
-    """Data like yours: keep the covariates, refit both formulas, and redraw normal noise.
+    """Return a scenario that keeps your covariates, refits both formulas, and redraws the noise.
 
-    The true effect is the experiment's least-squares estimate, and the bias starts at the gap
-    between the two fits. As in the paper, an arm that the sources share gets separate means and
-    independent noise in each, and counts towards `n_obs`. Incomplete rows are left out, with a
-    warning. At other sample sizes, rows are thinned or repeated evenly within the arms.
+    The noise is normal, with each source's residual standard deviation. The true effect is the
+    experiment's least-squares estimate, and the bias starts at the gap between the two fits. As in
+    the paper, an arm that the sources share gets separate means and independent noise in each, and
+    counts towards `n_obs`. Incomplete rows are left out, with a warning. At other sample sizes,
+    rows are thinned or repeated evenly within the arms, and an effect that varies with the
+    covariates is averaged over the rows that remain.
 
     Parameters
     ----------
-    formula_obs, formula_exp, data_exp, data_obs, treatment, treated, engine
-        As for `cvci`. `data_obs` must fit in memory.
+    formula_obs, formula_exp : str
+        As for `~cvcistats.cvci`. The outcome must be a number, and not a time to an event.
+    data_exp, data_obs : DataFrame
+        The experiment, and one table of observational data that fits in memory.
+    treatment, treated, engine
+        As for `~cvcistats.cvci`.
 
     Returns
     -------
     Scenario
+        Its data have the formulas' covariates and a simulated outcome.
 
     Examples
     --------
