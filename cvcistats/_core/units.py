@@ -144,9 +144,10 @@ class UnitSets:
         """Return each draw as one set."""
         return cls(draws, np.array([[draws.shape[1]]]), n_units)
 
-    def singly(self) -> "UnitSets":
-        """Return each member as a set of its own, (B, 1, members)."""
-        return UnitSets(self.members, np.ones((1, self.members.shape[1]), int), self.n_units)
+    @classmethod
+    def singly(cls, draws: Array, n_units: int) -> "UnitSets":
+        """Return each member of each draw as a set of its own."""
+        return cls(draws, np.ones((1, draws.shape[1]), int), n_units)
 
     def total(self, table: Array) -> Array:
         """Return the sums (B, R, K, q) of a table (units, q), or of one for each draw."""

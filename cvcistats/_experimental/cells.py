@@ -125,7 +125,7 @@ class CellScorer:
     @property
     def _unit_scores(self) -> Array:
         n_units = self.table.shape[1]
-        each = UnitSets.whole(np.arange(n_units)[None], n_units).singly()
+        each = UnitSets.singly(np.arange(n_units)[None], n_units)
         return np.asarray(self.cells.total(each, self.table[..., self._first_score :])[0, 0])
 
     @property

@@ -9,10 +9,11 @@ import numpy as np
 
 from cvcistats._core.measures import Measure
 from cvcistats._core.rows import Array
-from cvcistats._core.units import Draws, Influence, mean_influence
+from cvcistats._core.running import block_size, blocks
+from cvcistats._core.units import Draws, Influence, UnitSets, mean_influence
 from cvcistats._experimental.cells import CellScorer
 from cvcistats._experimental.estimator import ExperimentalEstimator
-from cvcistats._experimental.scorers import LinearScorer, Scored, Scorer
+from cvcistats._experimental.scorers import FitCounts, LinearScorer, Scored, Scorer
 
 
 @dataclass(frozen=True)
@@ -93,10 +94,15 @@ def _shares(experiment: ExperimentalEstimator, original: Draws) -> tuple[Array, 
 
 def _jackknife(scorer: Scorer, draws: Draws) -> tuple[Scored, Scored]:
     """Return the fit to all units (B, 1, 1), and the fits to all but each (B, 1, units)."""
-    each = scorer.summarise(draws.exp.singly())
-    everything = each.sum(axis=2, keepdims=True)
-    rest = everything - each
-    return scorer.score(everything, everything), scorer.score(rest, rest)
+    everything, members = scorer.summarise(draws.exp), draws.exp.members
+    parts = []
+    for block in blocks(members.shape[1], block_size(everything.size, members.shape[1])):
+        rest = everything - scorer.summarise(UnitSets.singly(members[:, block], draws.exp.n_units))
+        parts.append(scorer.score(rest, rest))
+    means, params = (
+        np.concatenate(x, axis=2) for x in zip(*((x.means, x.params) for x in parts), strict=True)
+    )
+    return scorer.score(everything, everything), Scored(means, params, FitCounts())
 
 
 def _of_fitted_weights(experiment: ExperimentalEstimator, original: Draws) -> Influence:
