@@ -160,15 +160,17 @@ class UnitSets:
 
     def total_by(self, table: Array, group: Array, n_groups: int) -> Array:
         """Return the sums (B, R, K, groups, q) of a table (b, units, q), by the units' groups."""
-        sizes, columns = np.tile(self.sizes.ravel(), len(self.members)), self.members
-        rows = np.repeat(n_groups * np.arange(len(sizes)), sizes) + group.take(columns.ravel())
+        sizes, members = np.tile(self.sizes.ravel(), len(self.members)), self.members
+        n_sums = n_groups * len(sizes)
+        kind = np.min_scalar_type(n_sums)  # small integers are sorted by radix, in linear time
+        sums = np.repeat(np.arange(0, n_sums, n_groups, dtype=kind), sizes)
+        sums += group.astype(kind).take(members.ravel())
         if len(table) > 1:
-            columns = columns + self.n_units * np.arange(len(table))[:, None]
-        summing = sparse.csc_array(
-            (np.ones(len(rows)), rows, np.arange(len(rows) + 1)),
-            shape=(n_groups * len(sizes), len(rows)),
-        )
-        totals: Array = summing @ table.reshape(-1, table.shape[-1]).take(columns.ravel(), axis=0)
+            members = members + self.n_units * np.arange(len(table))[:, None]
+        flat = table.reshape(-1, table.shape[-1])
+        members = members.take(np.argsort(sums, kind="stable"))
+        summing = _summing(members, np.bincount(sums, minlength=n_sums), len(flat))
+        totals: Array = summing @ flat
         return totals.reshape(len(self.members), *self.sizes.shape, n_groups, -1)
 
     def spread(self, values: Array) -> Array:
@@ -184,11 +186,17 @@ class UnitSets:
         return self._matrix(self.members, self.n_units)
 
     def _matrix(self, members: Array, width: int) -> Sparse:
-        sizes = np.tile(self.sizes.ravel(), len(members))
-        starts = np.concatenate([[0], np.cumsum(sizes)]).astype(members.dtype)
-        return sparse.csr_array(
-            (np.ones(members.size), members.ravel(), starts), shape=(len(sizes), width)
-        )
+        return _summing(members, np.tile(self.sizes.ravel(), len(members)), width)
+
+
+def _summing(
+    members: Array, sizes: Array, width: int
+) -> "sparse.csr_array[np.float64, tuple[int, int]]":
+    """Return the matrix whose rows count these runs of members, one run after another."""
+    starts = np.concatenate([[0], np.cumsum(sizes)]).astype(members.dtype)
+    return sparse.csr_array(
+        (np.ones(members.size), members.ravel(), starts), shape=(len(sizes), width)
+    )
 
 
 @dataclass(frozen=True)
