@@ -3,7 +3,7 @@
 Its K folds' estimates scatter normally about the whole. The cross-validation error sees that
 scatter only through its mean square, which is the variance times a chi-squared Q with K - 1
 degrees of freedom. So two values of that mean square do for the folds, and a quadrature over Q
-does for the random splits. docs/estimates.md has the weight that follows.
+does for the random splits. docs/method/extensions.md has the weight that follows.
 """
 
 from functools import cache

@@ -1,4 +1,4 @@
-"""Choose the weights of one observational source or of several. See docs/sources.md.
+"""Choose the weights of one observational source or of several. See docs/method/extensions.md.
 
 Each source is cross-validated alone, and their mean is then cross-validated as one. Searching all
 weights at once would fail: two sources on either side of the experiment can reproduce it exactly.

@@ -1,4 +1,4 @@
-"""Borrow the pattern of subgroup effects apart from their level. See docs/subgroups.md."""
+"""Borrow the pattern of subgroup effects apart from their level. See docs/method/extensions.md."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

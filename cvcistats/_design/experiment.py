@@ -88,7 +88,7 @@ def experimental_rows(
     constant = constant_columns(design)
     centre = centre_of(design, encoder.has_intercept and is_centred)
     if reader.subgroups is not None:
-        # A subgroup's own columns keep their zeros, which `BlockedTable` does not add up.
+        # A subgroup's own columns keep their zeros, on which an underdetermined fit depends.
         codes = reader.subgroups.codes(frame)
         centre *= [np.ptp(codes[column != 0]) > 0 if column.any() else False for column in design.T]
     rows = RowMaker(reader, encoder, centre, needs_contrast=True).rows(

@@ -1,4 +1,4 @@
-"""Intervals and tests that assume a bound on the observational bias. See docs/precision.md.
+"""Intervals and tests that assume a bound on the observational bias. See docs/method/inference.md.
 
 The weight is the one that makes the interval shortest. It depends on the variances and the bound,
 never on the estimates, which is why the level holds (Armstrong and Kolesár 2018).

@@ -1,4 +1,4 @@
-"""The test under a bound whose error no bias can push past a cap. See docs/precision.md.
+"""The test under a bound whose error no bias can push past a cap. See docs/method/inference.md.
 
 It is the experiment's own test, at a level that the observational estimate raises or lowers. The
 factor averages 1 when the bias is at its bound, and never exceeds max_alpha / alpha.

@@ -1,4 +1,4 @@
-"""The interval that keeps its level at any observational bias. See docs/inference.md.
+"""The interval that keeps its level at any observational bias. See docs/method/inference.md.
 
 It inverts a test whose size rests on the experiment alone. The observational estimates only
 decide how alpha is shared between the two tails, so a one-sided test is the experiment's own.
