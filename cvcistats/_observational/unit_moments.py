@@ -48,17 +48,19 @@ class SparseMoments(DenseMoments):
     def of(
         cls, rows: Rows, gradient: Array, curvature: Array, unit: Array, n_units: int
     ) -> "SparseMoments":
-        usual, size = _usual_row(rows.design), 1 + rows.design.shape[1]
-        own: Any = sparse.csr_array(np.column_stack([np.ones(len(rows)), rows.design - usual]))
-        row = np.repeat(np.arange(len(rows)), np.diff(own.indptr))
+        design, usual, size = rows.design, _usual_row(rows.design), 1 + rows.design.shape[1]
+        row, column = np.nonzero(design != usual)
+        values = np.append(np.ones(len(rows)), design[row, column] - usual[column])
+        row = np.append(np.arange(len(rows)), row)
+        column = np.append(np.zeros(len(rows), dtype=int), 1 + column)
+        own: Any = sparse.csr_array((values, (row, column)), shape=(len(rows), size))
         by_unit = sparse.csr_array(
-            (own.data * (rows.weights * curvature)[row], (unit[row] * size + own.indices, row)),
+            (values * (rows.weights * curvature)[row], (unit[row] * size + column, row)),
             shape=(n_units * size, len(rows)),
         )
-        values = np.column_stack(
-            [np.ones(len(rows)), rows.weights, rows.design * (rows.weights * gradient)[:, None]]
-        )
-        table = unit_totals(values, np.ones((1, len(rows))), unit, n_units)[0]
+        counts = (np.bincount(unit, x, n_units) for x in (None, rows.weights))
+        gradients = unit_totals(design, (rows.weights * gradient)[None], unit, n_units)[0]
+        table = np.column_stack([*counts, gradients])
         return cls(table, len(usual), usual, (by_unit @ own).reshape((n_units, -1)).tocsr())
 
     def total(self, counts: Array) -> Array:
