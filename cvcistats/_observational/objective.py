@@ -104,7 +104,7 @@ class BlockSums:
 
     def moments(self, params: Array, rows: Rows, unit: Array, n_units: int) -> DenseMoments:
         """Return the moments by unit of rows that are all in memory."""
-        if not is_sparse(rows.design):
+        if not is_sparse(rows.design, n_units):
             return DenseMoments(self.loss_table(params, rows, unit, n_units), len(params))
         derivatives = self.criterion.derivatives(rows.outcome, rows.design @ params + rows.offset)
         return SparseMoments.of(rows, *derivatives, unit, n_units)

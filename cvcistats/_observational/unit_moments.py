@@ -14,6 +14,7 @@ from cvcistats._core.units import UnitSets
 _SAMPLED_ROWS = 1000
 _FEWEST_SPARSE_COLUMNS = 30
 _MOST_SPARSE_SHARE = 0.3  # of a row's columns
+_CELLS_PER_ENTRY = 10  # of memory, while the sparse products are formed
 
 
 class DenseMoments(Moments):
@@ -86,11 +87,13 @@ class SparseMoments(DenseMoments):
         return replace(super().zeros(n_units), products=empty)
 
 
-def is_sparse(design: Array) -> bool:
-    """Return whether the design is wide, and a row differs from the usual one in few columns."""
-    if design.shape[1] < _FEWEST_SPARSE_COLUMNS:
+def is_sparse(design: Array, n_units: int) -> bool:
+    """Return whether the design is wide, and its unusual entries need less room than a table."""
+    if (n_columns := design.shape[1]) < _FEWEST_SPARSE_COLUMNS:
         return False
-    return bool((_sample(design) != _usual_row(design)).mean() < _MOST_SPARSE_SHARE)
+    share = (_sample(design) != _usual_row(design)).mean()
+    cells = _CELLS_PER_ENTRY * share * design.size
+    return bool(share < _MOST_SPARSE_SHARE and cells < n_units * Moments.width(n_columns))
 
 
 def _usual_row(design: Array) -> Array:

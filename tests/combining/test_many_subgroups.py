@@ -51,8 +51,9 @@ def test_sparse_moments_give_what_dense_ones_do(monkeypatch, keywords):
         return quick(exp, obs, "y ~ treat + x", by="centre", n_boot=5, **keywords)
 
     sparse = fitted()
-    assert objective.is_sparse(sparse.model._data.study("a test").tables[0].rows.own.rows.design)
-    monkeypatch.setattr(objective, "is_sparse", lambda _: False)
+    design = sparse.model._data.study("a test").tables[0].rows.own.rows.design
+    assert objective.is_sparse(design, len(design))
+    monkeypatch.setattr(objective, "is_sparse", lambda *_: False)
     dense = fitted()
     assert_allclose(*(x.effects().astype(float) for x in (sparse, dense)), atol=1e-9)
     assert_allclose(sparse._fit.replicates.params, dense._fit.replicates.params, atol=1e-9)
