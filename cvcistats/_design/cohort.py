@@ -32,10 +32,15 @@ class Cohort:
     fills: Fills = field(default_factory=dict)
 
     @cached_property
-    def times(self) -> Times:
-        """The times and events of its own complete rows, which are in memory."""
+    def frame(self) -> pd.DataFrame:
+        """Its own complete rows, for a table that is in memory."""
         assert self.table.frame is not None
-        return read_times(self.reader, self.reader.select(self.table.frame)[0])
+        return self.reader.select(self.table.frame)[0]
+
+    @cached_property
+    def times(self) -> Times:
+        """The times and events of those rows."""
+        return read_times(self.reader, self.frame)
 
     def shared(self, exp: Experiment) -> Array:
         """Return whether each experimental row is also in this source."""

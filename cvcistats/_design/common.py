@@ -108,8 +108,7 @@ def clusters_between(exp: Experiment, sources: Sequence[TableSource]) -> list[Ar
     """
     labels = []
     for cohort in (source.cohort for source in sources):
-        assert cohort.table.frame is not None
-        column = cohort.reader.select(cohort.table.frame)[0][cohort.reader.extras["groups"]]
+        column = cohort.frame[cohort.reader.extras["groups"]]
         labels.append(pd.factorize(column)[1].tolist())
     name = exp.reader.extras.get("groups")
     in_exp = set(exp.frame[name].unique()) if name else set()

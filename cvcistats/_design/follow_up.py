@@ -34,9 +34,7 @@ class Followed(NamedTuple):
 
 def followed(cohort: Cohort) -> Followed | None:
     """Return None if no row is complete, which is an error that has its own message."""
-    assert cohort.table.frame is not None
-    own, _ = cohort.reader.select(cohort.table.frame)
-    return Followed(cohort.reader, own, cohort.times) if len(own) else None
+    return Followed(cohort.reader, cohort.frame, cohort.times) if len(cohort.frame) else None
 
 
 def short_sources(

@@ -135,7 +135,7 @@ def with_shared_weights(exp: Experiment, source: TableSource, factors: Array) ->
     weights = rows.shared.weights * factors[rows.shared.key]
     rows = replace(rows, shared=replace(rows.shared, weights=weights))
     if not source.has_coefficients and cohort.table.frame is not None:
-        rows = joint_rows(exp, cohort, rows, cohort.reader.select(cohort.table.frame)[0])
+        rows = joint_rows(exp, cohort, rows, cohort.frame)
     return replace(source, rows=rows)
 
 

@@ -111,8 +111,8 @@ def _of_table(source: TableSource, figure: str, counts: RowCounts | None) -> Ite
         has_clusters = "groups" in reader.extras
         sums = _sums(pd.concat(parts).groupby(level=0).sum()) if has_clusters else np.sum(parts, 0)
     else:
-        assert table.frame is not None and isinstance(own, RowsInMemory)
-        frame, outcome = reader.select(table.frame)[0], own.rows.outcome
+        assert isinstance(own, RowsInMemory)
+        frame, outcome = source.cohort.frame, own.rows.outcome
         if reader.measure.needs_times:
             return _of_times(source.name, reader, frame, source.cohort.times, outcome)
         return _of_rows(source.name, reader, frame, outcome, figure)

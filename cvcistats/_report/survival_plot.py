@@ -93,11 +93,11 @@ def _sides(study: Study) -> Iterator[_Side]:
     style: dict[str, Any] = {"color": "black", "linewidth": 2, "marker": ""}
     yield _Side("Trial", style, arms(study.exp.reader, study.exp.followed))
     for source, (colour, marker) in zip(study.tables, cycle(_SOURCE_STYLES)):
-        if (frame := source.cohort.table.frame) is not None:
+        if source.cohort.table.frame is not None:
             reader, name = source.cohort.reader, source_label(source.name, study.sources)
             style = {"color": colour, "linewidth": 1.1, "marker": marker, "markersize": 5}
             yield _Side(
-                name, style, arms(reader, reader.select(frame)[0]), reader.calibration is not None
+                name, style, arms(reader, source.cohort.frame), reader.calibration is not None
             )
 
 

@@ -116,6 +116,5 @@ def _own_rows(cohort: Cohort) -> pd.DataFrame:
     if isinstance(table, PartitionedTable):
         rows = table.first_rows(lambda part: reader.select(part)[0], reader.columns, _COMPARED_ROWS)
     else:
-        assert table.frame is not None
-        rows = reader.select(table.frame)[0]
+        rows = cohort.frame
     return rows[reader.formula.columns]
