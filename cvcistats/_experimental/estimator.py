@@ -57,13 +57,9 @@ class ExperimentalEstimator:
         )
 
     def for_replicates(self, original: Draws) -> "ExperimentalEstimator":
-        """Return the bootstrap's estimator. With many events, AIPW's GLMs need only one step."""
+        """Return the bootstrap's estimator. With many events, its GLMs need only one step."""
         model = self.model
-        if (
-            isinstance(model, RefittedGLM)
-            and self.method.tolerates_one_step
-            and model.has_many_events
-        ):
+        if isinstance(model, RefittedGLM) and model.has_many_events(self.method.one_step_events):
             return self.with_model(model.expanded(), original)
         return self
 

@@ -1,5 +1,6 @@
 """The experimental estimators. A new `method` is one more entry in METHODS."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -108,7 +109,8 @@ class Method:
     uses_model: bool = True
     uses_propensity: bool = False
     fits_model_on_fold: bool = False
-    tolerates_one_step: bool = False  # in place of a replicate's GLM fits
+    # The events that each arm needs before one Newton step may replace a replicate's GLM fits.
+    one_step_events: float = math.inf
     rows_per_arm_and_fold: int = 1
     sets_per_fold: int = 1
     # Splits averaged in a bootstrap replicate: enough to move the standard error by under 2%.
@@ -120,9 +122,9 @@ METHODS: dict[str, Method] = {
         "cross-fitted AIPW",
         _cross_fitted,
         uses_propensity=True,
-        tolerates_one_step=True,
+        one_step_events=0,
     ),
-    "plugin": Method("plug-in", _refitted, fits_model_on_fold=True),
+    "plugin": Method("plug-in", _refitted, fits_model_on_fold=True, one_step_events=15),
     "difference": Method("difference in means", _refitted, uses_model=False),
     "ipw": Method("IPW", _refitted, uses_model=False, uses_propensity=True),
     "aipw_split": Method(

@@ -102,14 +102,15 @@ class RefittedGLM:
     def predict(self, params: Array) -> tuple[Array, Array]:
         return predictions(self.glm.rows, self.glm.criterion, params)
 
-    @property
-    def has_many_events(self) -> bool:
-        """Whether each coefficient has enough events, or non-events if those are rarer."""
+    def has_many_events(self, in_each_arm: float) -> bool:
+        """Return whether each coefficient and arm has enough events, and enough non-events."""
         rows = self.glm.rows
-        outcome = rows.outcome[rows.is_observed]
-        n_events = min(np.count_nonzero(outcome), np.count_nonzero(outcome != 1))
+        arm, outcome = rows.treated[rows.is_observed], rows.outcome[rows.is_observed]
+        counts = np.array([np.bincount(arm, outcome != x, 2) for x in (0, 1)])
         return bool(
-            n_events >= _EVENTS_PER_COLUMN * rows.design.shape[1] and not self.glm.full.separated[0]
+            counts.sum(axis=1).min() >= _EVENTS_PER_COLUMN * rows.design.shape[1]
+            and counts.min() >= in_each_arm
+            and not self.glm.full.separated[0]
         )
 
     def expanded(self) -> ExpandedModel:

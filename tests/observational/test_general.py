@@ -188,9 +188,11 @@ def test_logistic_cross_validation_equals_a_literal_one():
 
 
 @pytest.mark.filterwarnings("ignore:The arms of data_exp differ")  # resamples have repeated rows
+@pytest.mark.parametrize("method", ["aipw", "plugin"])
 @pytest.mark.parametrize("name", ["logit", "poisson"])
-def test_linearised_replicates_are_close_to_full_refits(name):
+def test_linearised_replicates_are_close_to_full_refits(name, method):
     formula, keywords = glm_case(name)
+    keywords = keywords | {"method": method}
     res = quick(EXP, OBS, formula, folds=FOLDS, n_boot=40, **keywords)
     plan, resampler = plan_of(res, folds=FOLDS), res._fit.by_row.resampler
     (draws,), _ = resampler.draw(resampler.blocks[0])
@@ -208,6 +210,15 @@ def test_linearised_replicates_are_close_to_full_refits(name):
     spread = np.std(refits, axis=0)
     assert (np.sqrt(np.mean((linearised - refits) ** 2, axis=0)) < 0.15 * spread).all()
     assert_allclose(linearised.std(axis=0), spread, rtol=0.05)
+
+
+def test_replicates_of_plugin_are_refitted_in_full_if_one_arm_has_few_events(monkeypatch):
+    exp = EXP.assign(event=EXP["event"] * ((EXP["treat"] == 1) | (EXP.index < 30)))
+    options = {"method": "plugin", "family": families.Binomial(), "measure": "ratio", "n_boot": 40}
+    res = quick(exp, OBS, "event ~ treat + x", **options)
+    assert res.arms["events"].iloc[0] > 30 > 15 > res.arms["events"].iloc[1]
+    monkeypatch.setattr("cvcistats._experimental.outcome._EVENTS_PER_COLUMN", np.inf)
+    assert res.ate_se == quick(exp, OBS, "event ~ treat + x", **options).ate_se
 
 
 def test_a_large_experiment_takes_one_newton_step_and_says_so():
