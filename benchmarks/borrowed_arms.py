@@ -100,13 +100,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(tables), default=list(tables))
     parser.add_argument("--runs", type=int, help="data sets a row (default: as in the manual)")
-    parser.add_argument("--write", action="store_true", help="update docs/coverage.md")
+    parser.add_argument("--write", action="store_true", help="update the manual")
     args = parser.parse_args()
     warnings.simplefilter("ignore", CVCIWarning)
     for name in args.only:
         rows, n_runs = tables[name][0], args.runs or tables[name][1]
         table = markdown(pd.DataFrame(rows(n_runs)))
-        publish("coverage.md", name, f"{table}\n\n{n_runs} data sets a row.", args.write)
+        publish(name, f"{table}\n\n{n_runs} data sets a row.", args.write)
 
 
 if __name__ == "__main__":

@@ -146,9 +146,9 @@ def main():
     note = "{} data sets for the errors, {} for the powers, and {} for the last column.".format(
         *runs
     )
-    publish("coverage.md", "capped", f"{markdown(table)}\n\n{note}", args.write)
+    publish("capped", f"{markdown(table)}\n\n{note}", args.write)
     real = markdown(pd.DataFrame(row for _, row in found))
-    publish("coverage.md", "real bias", f"{real}\n\n{runs[2]} biased data sets a cell.", args.write)
+    publish("real bias", f"{real}\n\n{runs[2]} biased data sets a cell.", args.write)
     if args.write:
         draw_plan()
 

@@ -152,13 +152,13 @@ def main():
     if args.table in ROBUST_TABLES:
         designs, stream, n_repeats = ROBUST_TABLES[args.table]
         rows = [row for *_, part in study(designs, stream, args, n_repeats) for row in part]
-        publish("coverage.md", args.table, robust_table(rows, args.runs), args.write)
+        publish(args.table, robust_table(rows, args.runs), args.write)
     elif args.table == "bounds":
         rows = [
             row for design, runs, _ in study(BOUNDED, 2, args) for row in bounded_rows(design, runs)
         ]
         text = f"{markdown(formatted(rows))}\n\n{args.runs} data sets a design."
-        publish("coverage.md", "bounds", text, args.write)
+        publish("bounds", text, args.write)
     else:
         designs = [
             (i, x) for i, x in enumerate(OUTCOMES) if x.name in BOOTSTRAPPED and args.only in x.name
@@ -167,7 +167,7 @@ def main():
             row for index, design in designs for row in bootstrap_rows(design, index, args.runs)
         ]
         text = f"{markdown(formatted(rows))}\n\n{args.runs} data sets a cell."
-        publish("coverage.md", "bootstrap", text, args.write)
+        publish("bootstrap", text, args.write)
 
 
 if __name__ == "__main__":

@@ -164,9 +164,9 @@ def main():
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     if args.table == "coverage":
-        publish("coverage.md", "estimates", coverage(args.runs), args.write)
+        publish("estimates", coverage(args.runs), args.write)
     else:
-        publish("comparing.md", "exact", risk(args.write), args.write)
+        publish("exact", risk(args.write), args.write)
 
 
 if __name__ == "__main__":

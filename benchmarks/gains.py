@@ -228,11 +228,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(tables), default=list(tables))
     parser.add_argument("--runs", type=int, default=1000, help="data sets a row")
-    parser.add_argument("--write", action="store_true", help="update docs/coverage.md")
+    parser.add_argument("--write", action="store_true", help="update the manual")
     args = parser.parse_args()
     for name in args.only:
         table = markdown(pd.DataFrame(tables[name](args.runs)))
-        publish("coverage.md", name, f"{table}\n\n{args.runs} data sets a row.", args.write)
+        publish(name, f"{table}\n\n{args.runs} data sets a row.", args.write)
 
 
 if __name__ == "__main__":

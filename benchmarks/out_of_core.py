@@ -50,7 +50,7 @@ def with_peak_memory(work, workers):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--millions", type=int, default=50, help="of rows, at 0.1 GB of disk each")
-    parser.add_argument("--write", action="store_true", help="update docs/large-data.md")
+    parser.add_argument("--write", action="store_true", help="update the manual")
     args = parser.parse_args()
     exp, formula = source(500, 10, 0)
     columns = [name for name in exp if name != "event"]
@@ -95,7 +95,7 @@ def main():
         f"{res.nobs_obs:,} rows × 10 covariates; medians of three runs after a first fit of "
         f"{first:.0f} seconds. Two workers of one thread, Dask {dask.__version__}, on {machine()}."
     )
-    publish("large-data.md", "dask", f"{markdown(table)}\n\n{text}", args.write)
+    publish("dask", f"{markdown(table)}\n\n{text}", args.write)
 
 
 if __name__ == "__main__":

@@ -60,7 +60,7 @@ def compared(trial, fits):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=625, help="data sets a row, a square number")
-    parser.add_argument("--write", action="store_true", help="update docs/coverage.md")
+    parser.add_argument("--write", action="store_true", help="update the manual")
     args = parser.parse_args()
     warnings.filterwarnings("ignore", "The trial has")
     rows, gaps = [], []
@@ -85,9 +85,7 @@ def main():
         f"From 100 rows up, the largest gap is {largest[:3].max():.1f} points for the one-sided "
         f"tests, and {largest[3]:.1f} for the robust one."
     )
-    publish(
-        "coverage.md", "planned outcomes", f"{markdown(pd.DataFrame(rows))}\n\n{note}", args.write
-    )
+    publish("planned outcomes", f"{markdown(pd.DataFrame(rows))}\n\n{note}", args.write)
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ def standard_error(controls, method, n_splits, n_boot):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=2000)
-    parser.add_argument("--write", action="store_true", help="update docs/inference.md")
+    parser.add_argument("--write", action="store_true", help="update the manual")
     args = parser.parse_args()
     rows = []
     for method in "aipw", "plugin", "difference", "aipw_split":
@@ -41,7 +41,7 @@ def main():
                 standard_error(controls, method, n, args.replicates) for n in (used, 100)
             )
             rows[-1][controls.upper()] = f"{few / all_100 - 1:+.1%}"
-    publish("inference.md", "splits", markdown(pd.DataFrame(rows)), args.write)
+    publish("splits", markdown(pd.DataFrame(rows)), args.write)
 
 
 if __name__ == "__main__":

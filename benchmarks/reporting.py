@@ -41,11 +41,12 @@ def machine():
     return f"{os.cpu_count()} cores ({processor}), Python {platform.python_version()}, {packages}"
 
 
-def publish(page, name, text, write):
-    """Replace what stands between <!-- name --> and <!-- /name --> in a page of the manual."""
+def publish(name, text, write):
+    """Replace what stands between <!-- name --> and <!-- /name --> in the manual."""
     print(text, flush=True)
+    opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
+    # It is looked for even without `write`, so that a short run notices a lost table.
+    (path,) = (page for page in DOCS.glob("*/*.md") if opening in page.read_text("utf-8"))
     if write:
-        (path,) = DOCS.rglob(page)
-        before, rest = path.read_text(encoding="utf-8").split(f"<!-- {name} -->")
-        after = rest.split(f"<!-- /{name} -->")[1]
-        path.write_text(f"{before}<!-- {name} -->\n{text}\n<!-- /{name} -->{after}", "utf-8")
+        before, rest = path.read_text("utf-8").split(opening)
+        path.write_text(f"{before}{opening}\n{text}\n{closing}{rest.split(closing)[1]}", "utf-8")

@@ -36,11 +36,11 @@ def row(bias, n_runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=300, help="data sets for each bias")
-    parser.add_argument("--write", action="store_true", help="update docs/comparing.md")
+    parser.add_argument("--write", action="store_true", help="update the manual")
     args = parser.parse_args()
     table = pd.DataFrame(Parallel(-1)(delayed(row)(bias, args.runs) for bias in BIASES))
     footer = f"{args.runs} data sets for each bias; ± is one Monte Carlo standard error."
-    publish("comparing.md", "risk", f"{markdown(table)}\n\n{footer}", args.write)
+    publish("risk", f"{markdown(table)}\n\n{footer}", args.write)
 
 
 if __name__ == "__main__":

@@ -260,14 +260,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(groups), default=list(groups))
     parser.add_argument("--rows", type=int, default=1_000_000, help="of the large sources")
-    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    parser.add_argument("--write", action="store_true", help="update the manual")
     args = parser.parse_args()
     warnings.filterwarnings("ignore", "The design matrix is rank")  # PSID alone has one arm
     warnings.filterwarnings("ignore", "At a weight of")  # beside a huge experiment, all is noisy
     rows = [measure(*case) for name in args.only for case in groups[name](args.rows)]
-    publish(
-        "performance.md", "speed", f"{markdown(pd.DataFrame(rows))}\n\nOn {machine()}.", args.write
-    )
+    publish("speed", f"{markdown(pd.DataFrame(rows))}\n\nOn {machine()}.", args.write)
 
 
 if __name__ == "__main__":

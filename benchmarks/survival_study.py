@@ -187,7 +187,7 @@ def main():
                 rows.append(labels | cells(truth, runs))
                 print(*rows[-1].values(), sep=" | ", flush=True)
     text = f"{markdown(pd.DataFrame(rows))}\n\n{args.runs} data sets a row."
-    publish("coverage.md", args.table, text, args.write)
+    publish(args.table, text, args.write)
 
 
 if __name__ == "__main__":
