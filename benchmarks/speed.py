@@ -114,8 +114,8 @@ def logistic(_):
     name = "Logistic, 500 + 10,000 rows × 10, no bootstrap"
     yield name, partial(fit, n_boot=0), "`glm`", glm, 15
     yield "The same with 1000 replicates", fit, "`glm`", glm, 7
-    refitted = partial(fit, method="plugin")
-    name = 'The same by `"plugin"`, with `n_jobs=2`'
+    refitted = partial(cvci, binary, None, exp[:300], obs, "plugin", family=family)
+    name = 'Logistic `"plugin"`, 300 + 10,000 rows × 10, with `n_jobs=2`'
     yield name, partial(refitted, n_jobs=2), "`n_jobs=1`", refitted, 5
     learner = GradientBoostingRegressor(n_estimators=50)
     boosted = partial(cvci, formula, None, exp, obs, n_repeats=8, learner=learner)
@@ -189,12 +189,15 @@ def slow_paths(_):
     (exp, formula), (obs, _) = source(150, 3, 0), source(500, 3, 1)
     small = partial(cvci, formula_exp=None, data_exp=exp, data_obs=obs)
     unit, unit_work = "2 `ols`", ols(formula, exp, obs)
-    hazard = partial(small, "Surv(time, died) ~ treat", measure="hazard_ratio", n_boot=0)
-    name = "A hazard ratio's robust interval, no bootstrap, 150 + 500 rows"
-    yield name, lambda: hazard().ate_conf_int(), unit, unit_work, 21
-    binary, family = formula.replace("y", "event", 1), sm.families.Binomial()
-    plugin = partial(small, binary, method="plugin", family=family)
-    yield 'Logistic `"plugin"`, 150 + 500 rows × 3', plugin, unit, unit_work, 7
+    survival = formula.replace("y", "Surv(time, died)", 1)
+    hazard = partial(small, survival, measure="hazard_ratio", n_boot=0)
+    name = "A hazard ratio's robust interval, no bootstrap, 150 + 500 rows × 3"
+    yield name, lambda: hazard().ate_conf_int(), unit, unit_work, 41
+    plugin = partial(small, method="plugin", family=sm.families.Binomial())
+    for outcome in "event", "I(event * (eighth < 5))":  # the second is too rare for one step
+        count = exp.eval(outcome.removeprefix("I")).sum()
+        name = f'Logistic `"plugin"`, 150 + 500 rows × 3, {count} events'
+        yield name, partial(plugin, formula.replace("y", outcome, 1)), unit, unit_work, 7
 
 
 def large(n_rows):
