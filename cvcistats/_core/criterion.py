@@ -120,6 +120,10 @@ class Deviance(Criterion):
         return isinstance(self.family, families.Binomial)
 
     @property
+    def has_events(self) -> bool:
+        return isinstance(self.family, families.Binomial | families.Poisson)
+
+    @property
     def name(self) -> str:
         return f"{type(self.family).__name__}({type(self.family.link).__name__})"
 

@@ -56,10 +56,12 @@ class ExperimentalEstimator:
             self.method, self.units, model, self.weighting, original, self.target
         )
 
-    def for_replicates(self, original: Draws) -> "ExperimentalEstimator":
+    def for_replicates(self, original: Draws, n_folds: int) -> "ExperimentalEstimator":
         """Return the bootstrap's estimator. With many events, its GLMs need only one step."""
         model = self.model
-        if isinstance(model, RefittedGLM) and model.has_many_events(self.method.one_step_events):
+        if isinstance(model, RefittedGLM) and model.has_many_events(
+            self.method.one_step_events, n_folds if self.method.fits_model_on_fold else None
+        ):
             return self.with_model(model.expanded(), original)
         return self
 

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from cvcistats._core.criterion import Criterion
+from cvcistats._core.criterion import Criterion, Deviance
 from cvcistats._core.errors import Note
 from cvcistats._core.linalg import unit_totals
 from cvcistats._core.moments import Moments, unit_moments
@@ -26,6 +26,7 @@ from cvcistats._experimental.weighting import RowFactors
 
 _MOST_REFITTED_ROWS = 5_000
 _EVENTS_PER_COLUMN = 10
+_USUAL_FOLDS = 5  # more folds need more events, in proportion
 
 
 class OutcomeModel(Protocol):
@@ -102,11 +103,17 @@ class RefittedGLM:
     def predict(self, params: Array) -> tuple[Array, Array]:
         return predictions(self.glm.rows, self.glm.criterion, params)
 
-    def has_many_events(self, in_each_arm: float) -> bool:
-        """Return whether each coefficient and arm has enough events, and enough non-events."""
-        rows = self.glm.rows
+    def has_many_events(self, in_each_arm: float, n_folds: int | None) -> bool:
+        """Return whether each coefficient and arm has enough events, and enough non-events.
+
+        `n_folds` is given if the model is fitted on single folds, which need their share of them.
+        """
+        rows, criterion = self.glm.rows, self.glm.criterion
+        if n_folds and not (isinstance(criterion, Deviance) and criterion.has_events):
+            return False
         arm, outcome = rows.treated[rows.is_observed], rows.outcome[rows.is_observed]
         counts = np.array([np.bincount(arm, outcome != x, 2) for x in (0, 1)])
+        counts = counts / max(1, (n_folds or 0) / _USUAL_FOLDS)
         return bool(
             counts.sum(axis=1).min() >= _EVENTS_PER_COLUMN * rows.design.shape[1]
             and counts.min() >= in_each_arm

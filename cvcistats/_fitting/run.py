@@ -84,7 +84,9 @@ def estimate(study: Study, options: FitOptions, scope: Scope, workers: Workers) 
     resampler = _resampler(plan, fits, validation.estimator, options)
     replicates = replicate_estimates = None
     if options.n_boot:
-        experiment = validation.estimator.experiment.for_replicates(plan.originals[0])
+        experiment = validation.estimator.experiment.for_replicates(
+            plan.originals[0], plan.splitter.n_folds
+        )
         replicates, replicate_estimates = Bootstrap(
             estimator=replace(validation.estimator, experiment=experiment),
             splitter=plan.splitter,

@@ -221,6 +221,25 @@ def test_replicates_of_plugin_are_refitted_in_full_if_one_arm_has_few_events(mon
     assert res.ate_se == quick(exp, OBS, "event ~ treat + x", **options).ate_se
 
 
+@pytest.mark.parametrize(
+    ("outcome", "family", "n_folds", "is_refitted"),
+    [
+        ("event", families.Binomial(), 5, False),
+        ("event", families.Binomial(), 20, True),
+        ("I(1 + abs(x) + event)", families.Gamma(families.links.Log()), 5, True),
+    ],
+)
+def test_replicates_of_plugin_are_refitted_in_full_unless_each_fold_has_many_events(
+    monkeypatch, outcome, family, n_folds, is_refitted
+):
+    options = {"method": "plugin", "family": family, "n_folds": n_folds, "n_boot": 20}
+    found = quick(EXP, OBS, f"{outcome} ~ treat + x", **options).ate_se
+    monkeypatch.setattr("cvcistats._experimental.outcome._EVENTS_PER_COLUMN", np.inf)
+    refitted = quick(EXP, OBS, f"{outcome} ~ treat + x", **options).ate_se
+    assert (found == refitted) == is_refitted
+    assert found == pytest.approx(refitted, rel=0.03)
+
+
 def test_a_large_experiment_takes_one_newton_step_and_says_so():
     exp = source(np.random.default_rng(5), 6000)
     formula, keywords = glm_case("logit")
