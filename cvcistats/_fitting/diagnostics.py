@@ -70,7 +70,10 @@ def is_continuous(study: Study) -> bool:
 
 
 def skew_notes(study: Study, influence: Array, leverage: Array) -> Iterator[Note]:
-    """The units have this `influence` on the effect, and `leverage` (units, 2) in each arm."""
+    """Yield a doubt if the outcome is too skewed for so few rows.
+
+    The units have this `influence` on the effect, and `leverage` (units, 2) in each arm.
+    """
     if not is_continuous(study):
         return
     sizes, skew = np.count_nonzero(leverage, axis=0), abs(skewness(influence, leverage)[0])
@@ -129,7 +132,7 @@ def published_notes(study: Study, test: RobustTest) -> Iterator[Note]:
 
 
 def weight_notes(chosen: Combination, test: RobustTest, candidates: Array | None) -> Iterator[Note]:
-    """Cross-validation does not see a source's noise, and may give it more weight than helps."""
+    """Yield a doubt if the weight adds variance. Cross-validation cannot see a source's noise."""
     weight = float(chosen.selection.weight[0])
     variance = test.variances.of(np.append(1 - weight, weight * chosen.shares[0]))
     is_fixed = candidates is not None and len(candidates) == 1
@@ -175,7 +178,10 @@ def _coefficient_notes(source: TableSource, aliased: Array, by: str | None) -> I
 
 
 def response_notes(rows: Rows, chances: Array, covariates: list[str]) -> Iterator[Note]:
-    """`chances` are those of each row's own state, observed or missing, given the `covariates`."""
+    """Yield a note on what is assumed of the missing outcomes.
+
+    `chances` are those of each row's own state, observed or missing, given the `covariates`.
+    """
     observed = rows.is_observed
     lowest = float(np.where(observed, chances, 1 - chances).min())
     text = (

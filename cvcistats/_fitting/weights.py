@@ -54,7 +54,10 @@ def given_propensity(
 def make_weighting(
     study: Study, propensity: Array, units: Units, buckets: Buckets
 ) -> tuple[Weighting, list[Note]]:
-    """`propensity` is one for all rows, one for each, or the design of a logistic model."""
+    """Return the weights on the experiment's rows, and the notes on them.
+
+    `propensity` is one for all rows, one for each, or the design of a logistic model.
+    """
     rows, original, notes = study.rows, Draws.original(units, buckets), list[Note]()
     weighting = Weighting(rows, propensity)
     if propensity.ndim == 2:
@@ -164,7 +167,10 @@ def _source_odds(study: Study, units: Units, buckets: Buckets) -> tuple[_SourceO
 def target_predictions(
     study: Study, buckets: Buckets, model: Regression | Callable[[Array], Array]
 ) -> tuple[TargetPredictions | None, list[Note]]:
-    """`model` is a regression, or a learner's prediction from the uncentred design."""
+    """Return the model's predictions for the source's rows, or None and a note of why not.
+
+    `model` is a regression, or a learner's prediction from the uncentred design.
+    """
     names, _ = complete_covariates(study.exp, study.tables[0].cohort, "")
     criterion = study.exp.reader.criterion
     is_additive = (
