@@ -193,6 +193,12 @@ def slow_paths(_):
     hazard = partial(small, survival, measure="hazard_ratio", n_boot=0)
     name = "A hazard ratio's robust interval, no bootstrap, 150 + 500 rows × 3"
     yield name, lambda: hazard().ate_conf_int(), unit, unit_work, 41
+    coded = partial(small, "Surv(time, died == 1) ~ treat + x0 + stage", **hazard.keywords)
+    name, unit_with_factor = (
+        "The same with a factor and a number",
+        ols("y ~ treat + x0 + stage", exp, obs),
+    )
+    yield name, lambda: coded().ate_conf_int(), unit, unit_with_factor, 41
     plugin = partial(small, method="plugin", family=sm.families.Binomial())
     for outcome in "event", "I(event * (eighth < 5))":  # the second is too rare for one step
         count = exp.eval(outcome.removeprefix("I")).sum()

@@ -118,6 +118,8 @@ class Encoder:
     @cached_property
     def whole_column_terms(self) -> list[str]:
         """The columns, such as I(x - x.min()), whose value in a row depends on the other rows."""
+        if not self.formula.has_expressions:
+            return []
         sample = self.template.thinned()
         places = np.linspace(0, sample.n_rows - 1, _PROBED_ROWS).astype(int).tolist()
         # Each row is doubled, since some functions treat a single one as a scalar.
@@ -127,8 +129,6 @@ class Encoder:
 
     def _changed_by_other_rows(self, parts: list[Conformed]) -> list[str]:
         """Return the columns that differ between building these rows together and apart."""
-        if not self.formula.has_expressions:
-            return []
         try:
             together = self._build(sum(parts[1:], parts[0]))
             apart = np.vstack([self._build(part) for part in parts])
@@ -147,7 +147,7 @@ class Encoder:
         `others` can reveal what the template hides, such as a year that is constant in it.
         """
         terms = self.whole_column_terms
-        if not terms and others is not None:
+        if not terms and others is not None and self.formula.has_expressions:
             terms = self._changed_by_other_rows([self.template.thinned(), others.thinned()])
         if terms:
             raise Message(

@@ -1,5 +1,6 @@
 """Evaluate one expression of a formula, to give a number for each row."""
 
+import ast
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import timedelta
@@ -100,7 +101,12 @@ class Expression:
         self, formula: Formula, columns: dict[str, pd.Series], values: Array
     ) -> bool:
         """Whether the least and the greatest value are the same without the other rows."""
-        if column_named(syntax_tree(self.code, columns)):
+        tree = syntax_tree(self.code, columns)
+        if isinstance(tree, ast.Compare) and all(
+            isinstance(x, ast.Constant) for x in tree.comparators
+        ):
+            tree = tree.left
+        if column_named(tree):  # a column, perhaps compared with a constant
             return True
         for row in int(values.argmin()), int(values.argmax()):
             alone = {k: x.iloc[[row, row]].reset_index(drop=True) for k, x in columns.items()}
