@@ -273,6 +273,7 @@ def main():
     args = parser.parse_args()
     warnings.filterwarnings("ignore", "The design matrix is rank")  # PSID alone has one arm
     warnings.filterwarnings("ignore", "At a weight of")  # beside a huge experiment, all is noisy
+    warnings.filterwarnings("ignore", "Covariates predict censoring")  # by chance, in one design
     rows = [measure(*case) for name in args.only for case in groups[name](args.rows)]
     publish("speed", f"{markdown(pd.DataFrame(rows))}\n\nOn {machine()}.", args.write)
 
