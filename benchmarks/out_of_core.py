@@ -20,9 +20,9 @@ from cvcistats import cvci
 PARTITION_ROWS = 1_000_000
 
 
-def write_partition(folder, index):
+def write_partition(folder, index, columns):
     frame, _ = source(PARTITION_ROWS, 10, index + 1)
-    frame.to_parquet(Path(folder) / f"part.{index}.parquet")
+    frame[columns].to_parquet(Path(folder) / f"part.{index}.parquet")
 
 
 def cross_products(part):
@@ -53,7 +53,7 @@ def main():
     parser.add_argument("--write", action="store_true", help="update the manual")
     args = parser.parse_args()
     exp, formula = source(500, 10, 0)
-    columns = [name for name in exp if name != "event"]
+    columns = formula.replace("~", "+").split(" + ")
     with (
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(
@@ -65,12 +65,14 @@ def main():
         ) as cluster,
         Client(cluster) as client,
     ):
-        dask.compute([dask.delayed(write_partition)(folder, i) for i in range(args.millions)])
+        dask.compute(
+            [dask.delayed(write_partition)(folder, i, columns) for i in range(args.millions)]
+        )
         client.restart()  # so that making the data does not count towards the workers' memory
         workers = [psutil.Process(pid) for pid in client.run(lambda: psutil.Process().pid).values()]
 
         def bare():
-            parts = dd.read_parquet(folder)[columns].to_delayed()
+            parts = dd.read_parquet(folder).to_delayed()
             return sum(dask.compute(*map(dask.delayed(cross_products), parts)))
 
         def fit():
