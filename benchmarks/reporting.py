@@ -46,7 +46,8 @@ def publish(name, text, write):
     print(text, flush=True)
     opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
     # It is looked for even without `write`, so that a short run notices a lost table.
-    (path,) = (page for page in DOCS.glob("*/*.md") if opening in page.read_text("utf-8"))
+    pages = [*DOCS.glob("evidence/*.md"), *DOCS.glob("how-to/*.md")]
+    (path,) = (page for page in pages if opening in page.read_text("utf-8"))
     if write:
         before, rest = path.read_text("utf-8").split(opening)
         path.write_text(f"{before}{opening}\n{text}\n{closing}{rest.split(closing)[1]}", "utf-8")

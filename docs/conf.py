@@ -46,7 +46,8 @@ html_show_sourcelink = False
 def copy_vignettes(app):
     """Sphinx reads nothing outside this folder, and the vignettes' pages lie by their scripts."""
     shutil.rmtree(DOCS / "vignettes", ignore_errors=True)
-    shutil.copytree(DOCS.parent / "vignettes", DOCS / "vignettes")
+    caches = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(DOCS.parent / "vignettes", DOCS / "vignettes", ignore=caches)
 
 
 def relink(app, page, source):
