@@ -52,6 +52,10 @@ class Expression:
     def _evaluated(self, frame: pd.DataFrame) -> tuple[Formula, dict[str, pd.Series], pd.Series]:
         """Return the formula with its columns' types, those columns, and the values."""
         formula, what, columns, contents, types = self.formula, self.what, {}, {}, {}
+        if self.code in formula.reads[self.code]:
+            column = plain(frame[self.code])
+            if column.dtype.kind in "biuf":  # a column of numbers needs no code to be run
+                return formula, {self.code: column}, column
         for name, use in formula.reads[self.code].items():
             column, uses = frame[name], {Use.ANY if use == Use.ANY else Use.NUMBER}
             contents[name] = [Contents.of(column, uses)]
