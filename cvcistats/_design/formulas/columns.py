@@ -44,7 +44,7 @@ def is_missing(column: pd.Series) -> Array:
         return np.zeros(len(column), dtype=bool)
     if types.is_float_dtype(column.dtype):  # in nullable dtypes, NaN and NA can differ
         return np.asarray(np.isnan(as_floats(column)))
-    return column.isna().to_numpy()
+    return np.asarray(column.array.isna())
 
 
 def plain(column: pd.Series) -> pd.Series:
@@ -69,9 +69,10 @@ def plain(column: pd.Series) -> pd.Series:
 
 def distinct(column: pd.Series) -> tuple[Array, list[Any]]:
     """Return each row's code and the values that the codes stand for, in any declared order."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.cat.remove_unused_categories()
-        return column.cat.codes.to_numpy(), column.cat.categories.tolist()
+    if isinstance(array := column.array, pd.Categorical):
+        if not np.bincount(array.codes[array.codes >= 0], minlength=len(array.categories)).all():
+            array = array.remove_unused_categories()
+        return array.codes, array.categories.tolist()
     codes, values = pd.factorize(column)
     return codes, values.tolist()
 

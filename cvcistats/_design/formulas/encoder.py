@@ -38,13 +38,17 @@ class Conformed:
         return self[:: max(1, self.n_rows // _SAMPLED_ROWS)]
 
     def __add__(self, below: "Conformed") -> "Conformed":
-        def stacked(top: Any, bottom: Any) -> Any:
-            if isinstance(top, np.ndarray):
-                return np.concatenate([top, bottom])
-            return pd.concat([pd.Series(top), pd.Series(bottom)]).array
-
-        arrays = {name: stacked(top, below.arrays[name]) for name, top in self.arrays.items()}
+        arrays = {name: _stacked(top, below.arrays[name]) for name, top in self.arrays.items()}
         return Conformed(arrays, self.n_rows + below.n_rows)
+
+
+def _stacked(top: Any, bottom: Any) -> Any:
+    if isinstance(top, np.ndarray):
+        return np.concatenate([top, bottom])
+    are_factors = isinstance(top, pd.Categorical) and isinstance(bottom, pd.Categorical)
+    if are_factors and top.categories.equals(bottom.categories):
+        return pd.Categorical.from_codes(np.append(top.codes, bottom.codes), dtype=top.dtype)
+    return pd.concat([pd.Series(top), pd.Series(bottom)]).array
 
 
 @dataclass(frozen=True)
