@@ -188,17 +188,19 @@ def slow_paths(_):
 
     (exp, formula), (obs, _) = source(150, 3, 0), source(500, 3, 1)
     small = partial(cvci, formula_exp=None, data_exp=exp, data_obs=obs)
+
+    def interval(formula):
+        return small(formula, measure="hazard_ratio", n_boot=0).ate_conf_int()
+
+    hazard = "A hazard ratio's robust interval, no bootstrap, 150 + 500 rows × 3"
+    for name, event, terms in (
+        (hazard, "died", "x0 + x1 + x2"),
+        ("The same with one covariate", "died", "x0"),
+        ("The same with a factor and a number", "died == 1", "x0 + stage"),
+    ):
+        work = partial(interval, f"Surv(time, {event}) ~ treat + {terms}")
+        yield name, work, "2 `ols`", ols(f"y ~ treat + {terms}", exp, obs), 41
     unit, unit_work = "2 `ols`", ols(formula, exp, obs)
-    survival = formula.replace("y", "Surv(time, died)", 1)
-    hazard = partial(small, survival, measure="hazard_ratio", n_boot=0)
-    name = "A hazard ratio's robust interval, no bootstrap, 150 + 500 rows × 3"
-    yield name, lambda: hazard().ate_conf_int(), unit, unit_work, 41
-    coded = partial(small, "Surv(time, died == 1) ~ treat + x0 + stage", **hazard.keywords)
-    name, unit_with_factor = (
-        "The same with a factor and a number",
-        ols("y ~ treat + x0 + stage", exp, obs),
-    )
-    yield name, lambda: coded().ate_conf_int(), unit, unit_with_factor, 41
     plugin = partial(small, method="plugin", family=sm.families.Binomial())
     for outcome in "event", "I(event * (eighth < 5))":  # the second is too rare for one step
         count = exp.eval(outcome.removeprefix("I")).sum()
