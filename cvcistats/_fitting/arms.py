@@ -63,13 +63,14 @@ def describe_arms(study: Study, counts: Sequence[RowCounts] | None = None) -> Ar
             arm = "control" if exp.has_arms else "all"
             counted = result._n, float(np.round(result._n * result.estimate))
             rows.append(Arm(source.name, arm, *counted, result.estimate, result.std_err))
-    rows = [replace(x, source=_apart(x.source)) for x in rows]
+    rows = [replace(x, source=apart_from_experiment(x.source)) for x in rows]
     outcome = exp.rows.outcome[exp.rows.is_observed]
     if exp.reader.measure.needs_times:
         rows[:0] = _of_times("data_exp", exp.reader, exp.followed, exp.times, outcome)
     else:
         rows[:0] = _of_rows("data_exp", exp.reader, exp.followed, outcome, figure)
-    readers = {"data_exp": exp.reader} | {_apart(x.name): x.cohort.reader for x in study.tables}
+    readers = {"data_exp": exp.reader}
+    readers |= {apart_from_experiment(x.name): x.cohort.reader for x in study.tables}
     return Arms(
         figure=figure,
         # The figures of a tiny arm would give away its people's values.
@@ -79,7 +80,7 @@ def describe_arms(study: Study, counts: Sequence[RowCounts] | None = None) -> Ar
     )
 
 
-def _apart(name: str) -> str:
+def apart_from_experiment(name: str) -> str:
     """Return a source's name, in a form that cannot be taken for the experiment's."""
     return f"data_obs[{name!r}]" if name == "data_exp" else name
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from cvcistats._core.measures import MEASURES, Measure
 from cvcistats._design.spec import setting_for
+from cvcistats._fitting.arms import apart_from_experiment
 from cvcistats._fitting.description import SourceDescription
 from cvcistats._fitting.fit import Fit
 from cvcistats._report import verdicts
@@ -144,7 +145,7 @@ def _of_source(fit: Fit, source: SourceDescription) -> str:
         return "the mean outcome was estimated likewise"
     if _measure(fit).is_joint:
         return "the effect was estimated by Cox's model"
-    covariates = _covariates(fit, source.name)
+    covariates = _covariates(fit, apart_from_experiment(source.name))
     return "the effect was estimated by regression" + (
         covariates and f", adjusted for {covariates}"
     )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from cvcistats._fitting.arms import apart_from_experiment
 from cvcistats._fitting.fit import Fit
 from cvcistats._report.arms import arm_label, arms_as_text
 from cvcistats._report.effects import effects_table, rows_gained, shown, sources_table
@@ -228,7 +229,7 @@ def _arms(fit: Fit, figure: str) -> TextSafeTable:
     table = arms_as_text(fit).rename(columns={"nobs": "rows", "std_err": "std err"})
     names = {"data_exp": "Experiment"}
     if len(fit.sources) == 1:
-        names[fit.sources[0].name] = "Observational"
+        names[apart_from_experiment(fit.sources[0].name)] = "Observational"
     labels = [f"{names.get(source, source)}, {arm_label(fit, arm)}" for source, arm in table.index]
     columns = {str(name): cells.tolist() for name, cells in table.items()}
     return _of_text(f"Unadjusted {figure}", labels, columns)

@@ -94,11 +94,15 @@ def test_a_source_has_only_its_own_rows_and_a_published_one_its_figures():
     assert_allclose(arms[2:], expected)
 
 
-def test_a_source_named_as_the_experiment_is_kept_apart():
-    res, other = (quick(EXP, {name: OBS}) for name in ("data_exp", "other"))
+def test_a_source_named_as_the_experiment_is_kept_apart(tmp_path):
+    formulas = "y ~ treat + x", "y ~ treat + z"
+    res, other = (quick(EXP, {name: OBS}, *formulas) for name in ("data_exp", "other"))
     assert res.ate == other.ate
     expected = other.arms.rename({"other": "data_obs['data_exp']"})
     pd.testing.assert_frame_equal(res.arms, expected)
+    assert str(res.summary().tables[-1]) == str(other.summary().tables[-1])
+    res.report(tmp_path / "report.html")
+    assert "by regression, adjusted for x." in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_missing_outcomes_and_a_mean():
