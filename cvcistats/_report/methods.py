@@ -206,6 +206,11 @@ def _inference(fit: Fit, test: SpecifiedTest) -> Iterator[str]:
                 "For that purpose the estimates were weighted anew, so as to give the shortest "
                 "interval that allows for such a bias (Armstrong and Kolesár 2018)."
             )
+        elif test.is_capped_in_vain(fit):
+            yield (
+                "At that bound they could add almost no power, so the confidence limits and "
+                "p-value are the trial's own, and hold at any bias."
+            )
         else:
             yield (
                 "It used the trial's own test, at a level that the external estimate could raise "

@@ -11,7 +11,7 @@ from cvcistats._core.rows import Array
 from cvcistats._fitting.description import Description
 from cvcistats._fitting.fit import Fit
 from cvcistats._fitting.options import check_alpha
-from cvcistats._inference.capped import check_cap
+from cvcistats._inference.capped import CappedTest, check_cap
 from cvcistats._inference.robust import Alternative, check_alternative
 from cvcistats._report.effects import bound_doubts, bounded_bias, bounds_table, checked_bounds
 
@@ -126,6 +126,13 @@ class SpecifiedTest:
         table = bounds_table(test, self.bounds, self.null(fit.description.is_ratio))
         rows = table[["estimate", "ci_lower", "ci_upper", "p_value", "weight"]]
         return [Finding(*row) for row in rows.to_numpy().tolist()]
+
+    def is_capped_in_vain(self, fit: Fit) -> bool:
+        """Return whether it is a capped test that, at its bound, is the experiment's own."""
+        if self.bound is None:
+            return False
+        test = bounded_bias(fit, self.alpha, self.alternative, self.max_alpha)
+        return isinstance(test, CappedTest) and not test.borrows(checked_bounds(self.bound)).any()
 
     def doubts(self, fit: Fit) -> list[Note]:
         """Return what speaks against the bounds."""

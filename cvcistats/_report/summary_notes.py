@@ -57,7 +57,9 @@ def _first_row(fit: Fit, test: SpecifiedTest) -> Note:
         text = "Its interval and p-value hold whatever the observational bias. {use} Its "
     else:
         text = "Its interval and p-value hold if the bias of {source} is at most {size}. "
-        if test.max_alpha:
+        if test.is_capped_in_vain(fit):
+            text += "At that bound nothing is borrowed, so they are the experiment's own. "
+        elif test.max_alpha:
             text += "At any bias, the error rate is at most {cap}. "
         else:
             text += (

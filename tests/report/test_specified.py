@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from samples import notes, pair, quick
+from scipy import special
 
-from cvcistats import CVCIError, CVCIWarning, Published
+from cvcistats import CVCIError, CVCIWarning, Published, combine
 from cvcistats._cli import main
 from cvcistats._report.numbers import format_pvalue
 
@@ -95,6 +96,17 @@ def test_no_tipping_point_is_explained_if_the_experiment_alone_is_significant():
     with pytest.warns(CVCIWarning, match="weaken the evidence"):
         assert np.isnan(res.tipping_point())
     assert "weaken the evidence" in said(res, max_bias=5)
+
+
+@pytest.mark.parametrize("bound", [0, 0.2, 0.24, 0.25, 1])
+def test_a_capped_test_says_when_it_is_the_experiments_own(bound, tmp_path):
+    res = combine(Published(-0.564, 0.311), Published(-0.9, 0.29), corr=0.67)
+    test = {"alpha": 0.025, "alternative": "smaller", "max_bias": bound, "max_alpha": 0.1}
+    is_own = res.bias_bounds(**test)["p_value"][0] == pytest.approx(special.ndtr(-0.564 / 0.311))
+    assert is_own == (bound > 0.24)
+    assert ("nothing is borrowed" in said(res, **test)) == is_own
+    res.report(tmp_path / "report.html", **test)
+    assert ("could raise or lower" in (tmp_path / "report.html").read_text("utf-8")) != is_own
 
 
 def test_rows_gained_are_at_most_the_sources():
