@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from cvcistats._core.errors import Message, Note
-from cvcistats._core.phrases import phrase
+from cvcistats._core.phrases import joined, phrase
 from cvcistats._fitting.fit import Fit
 from cvcistats._report.effects import bounded_bias, shown
 from cvcistats._report.numbers import percent, stated_pvalue
@@ -106,6 +106,9 @@ def tipping_note(fit: Fit, tipping: float, is_significant_alone: bool) -> Note:
             if is_significant_alone
             else "not significant",
         )
+        if (gap := abs(float(fit.selection.obs[0] - fit.selection.ate_exp[0]))) > tipping:
+            size = size_of_bias(fit, gap, rounds_down=True)
+            text = joined([text, f"The observed gap is past the tipping point: {size}."])
     return Note(text, "See bias_bounds().")
 
 

@@ -109,6 +109,13 @@ def test_a_capped_test_says_when_it_is_the_experiments_own(bound, tmp_path):
     assert ("could raise or lower" in (tmp_path / "report.html").read_text("utf-8")) != is_own
 
 
+@pytest.mark.parametrize(("obs", "is_past"), [(1.5, False), (3.75, True)])
+def test_a_tipping_point_comes_with_a_gap_that_is_past_it(obs, is_past):
+    res = combine(Published(1.25, 1), Published(obs, 0.9))
+    assert (obs - 1.25 > res.tipping_point()) == is_past
+    assert ("past the tipping point: 2.5." in said(res, max_bias=1)) == is_past
+
+
 def test_rows_gained_are_at_most_the_sources():
     res = quick(EXP, OBS.assign(y=OBS["treat"] + OBS["x"] + OBS["y"] / 100), lambdas=1)
     assert res.rows_gained == 800
