@@ -29,9 +29,10 @@ def event_coding_notes(sides: Sequence[tuple[Reader, pd.DataFrame]]) -> Iterator
                 inverted[code, reader.formula.quoted(name) + opposite].append(reader.source)
     for (code, example), sources in inverted.items():
         yield Message(
-            "The event {code!r} of {sources} seems to mark the rows that were censored. If so, "
-            "events and censoring are swapped, and the estimate is wrong.",
-            "Write Surv(time, {example}), or recode the column under a name such as 'event'.",
+            "The event {code!r} of {sources} seems, by its name alone, to mark the rows that were "
+            "censored. If so, events and censoring are swapped, and the estimate is wrong.",
+            "Compare the counts of events with your records. If they are swapped, write "
+            "Surv(time, {example}). If not, recode the column under a name such as 'event'.",
         ).doubt(code=code, sources=joined(sources, " and "), example=example)
     if coded:
         text = "The event in {coded} is read as R reads it: 1 is censored, and 2 the event."
