@@ -1,6 +1,7 @@
 """The same data in any ordinary form give the same answer, or a message that names the cause."""
 
 from decimal import Decimal
+from types import SimpleNamespace
 
 import dask.dataframe as dd
 import numpy as np
@@ -43,6 +44,7 @@ def with_gaps(frame, column):
             .with_columns(pl.col("site").cast(pl.Enum(sorted(set(frame["site"])))))
         ),
         pa.Table.from_pandas,
+        lambda frame: SimpleNamespace(to_pandas=frame.copy, column_names=list(frame)),
         lambda frame: {name: column.to_numpy() for name, column in frame.items()},
         lambda frame: frame.to_dict("list"),
         lambda frame: frame.convert_dtypes(),

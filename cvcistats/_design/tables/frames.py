@@ -83,7 +83,8 @@ def _convert(data: Any, source: str) -> pd.DataFrame:
         frame = data.collect() if hasattr(data, "collect") else data
         return pd.DataFrame({column.name: _from_polars(column) for column in frame.get_columns()})
     if hasattr(data, "to_pandas"):
-        arrays = {x: data.column(i) for i, x in enumerate(getattr(data, "column_names", ()))}
+        names = getattr(data, "column_names", ()) if hasattr(data, "column") else ()
+        arrays = {name: data.column(place) for place, name in enumerate(names)}
         return _with_long_integers(pd.DataFrame(data.to_pandas()), arrays)
     if isinstance(data, Mapping):
         try:
