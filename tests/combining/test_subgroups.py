@@ -137,6 +137,17 @@ def test_mistakes(by, message):
         quick(*frames, by=by)
 
 
+@pytest.mark.parametrize("dtype", ["Float64", "double[pyarrow]", "int8[pyarrow]"])
+def test_the_levels_may_be_any_kind_of_number(dtype):
+    found, expected = (
+        quick(
+            *(x.assign(third=x.index % 3).astype({"third": kind}) for x in (EXP, OBS)), by="third"
+        )
+        for kind in (dtype, int)
+    )
+    assert_allclose(found.effects(), expected.effects())
+
+
 def test_a_subgroup_with_few_events_warns_or_is_refused():
     in_cell = (EXP["site"] == "west") & (EXP["treat"] == 1)
     exp = EXP.assign(event=EXP["event"].mask(in_cell, EXP.index == in_cell.idxmax()).astype(int))

@@ -12,7 +12,7 @@ from cvcistats._core.limits import MOST_SUBGROUPS
 from cvcistats._core.phrases import DATA_EXP
 from cvcistats._design.cohort import Cohort
 from cvcistats._design.experiment import Experiment
-from cvcistats._design.formulas.columns import Contents, ordered_levels
+from cvcistats._design.formulas.columns import Contents, as_floats, ordered_levels
 from cvcistats._design.formulas.formula import Formula, Scope, Use, missing_column
 from cvcistats._design.tables.prepared import Prepared
 from cvcistats._design.tables.reader import Reader, Subgroups
@@ -40,7 +40,7 @@ def with_subgroup_terms(tables: list[Prepared], by: str, scope: Scope) -> list[P
 
 def _check_column(column: pd.Series, name: str) -> None:
     n_levels = column.nunique()
-    is_fractional = column.dtype.kind == "f" and bool((column.dropna() % 1 != 0).any())
+    is_fractional = column.dtype.kind == "f" and np.modf(as_floats(column.dropna()))[0].any()
     is_numeric = column.dtype.kind in "iuf"
     if (is_fractional and n_levels > _MOST_FRACTIONAL_LEVELS) or (
         is_numeric and n_levels > MOST_SUBGROUPS
