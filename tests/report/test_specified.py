@@ -1,6 +1,7 @@
 """The test that a summary, JSON and the command are asked for. The data are simulated."""
 
 import json
+import math
 import re
 
 import numpy as np
@@ -25,7 +26,7 @@ def said(res, **test):
 
 def test_a_margin_is_on_the_printed_scale():
     row = RATIO.effects(0.025, "smaller", 2.5).iloc[0]
-    assert row["p_value"] == RATIO.ate_pvalue(np.log(2.5), alternative="smaller")
+    assert row["p_value"] == RATIO.ate_pvalue(math.log(2.5), alternative="smaller")
     assert row["ci_lower"] == 0
     at_limit = RATIO.effects(0.025, "smaller", row["ci_upper"])["p_value"]
     assert at_limit.iloc[0] == pytest.approx(0.025)
@@ -41,7 +42,7 @@ def test_a_margin_in_percentage_points_is_refused(method):
 
 
 def test_the_summary_and_json_lead_with_the_capped_test():
-    expected = RATIO.bias_bounds(0.1, 0.025, "smaller", np.log(2.5), 0.1).iloc[0]
+    expected = RATIO.bias_bounds(0.1, 0.025, "smaller", math.log(2.5), 0.1).iloc[0]
     figures = [np.exp(expected["estimate"]), expected["p_value"], np.exp(expected["ci_upper"])]
     headings, first, *_ = RATIO.summary(**TEST).tables[1].data
     assert (first[0], *headings[4:]) == ("CVCI (capped)", "lower", "97.5% upper")
