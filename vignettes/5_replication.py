@@ -30,7 +30,7 @@ PAPER = {"lambdas": tables.GRID, "n_repeats": 1, "n_runs": RUNS, "n_jobs": JOBS}
 
 
 def panels(rows, columns):
-    size = (5.4 * columns, 3.7 * rows)
+    size = (5.8 * columns, 3.7 * rows)
     return plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1]
 
 
