@@ -84,21 +84,21 @@ class CappedTest(UnderBound):
         That is its distance from the null value, less `rho` times the experiment's. Under the
         null hypothesis it is independent of the experiment, and its mean is the bias.
         """
-        _, noise = self._signal_and_noise()
+        signal, noise = self._signal_and_noise()
         scores = special.ndtri(special.stdtr(self.variances.obs_df[0], (evidence - bounds) / noise))
-        floors, offsets = self._rule(bounds)
-        return np.where(self.borrows(bounds), _factors(scores, floors, offsets, self.ceiling), 1.0)
+        floors, offsets = self._rule((signal - bounds) / noise)
+        return np.where(floors < 1, _factors(scores, floors, offsets, self.ceiling), 1.0)
 
     def borrows(self, bounds: Array) -> Array:
         """Return whether the source can move the level. If not, the test is the experiment's."""
-        return np.asarray((self._rule(bounds)[0] < 1) & (self.rho < HIGHEST_RHO))
-
-    def _rule(self, bounds: Array) -> tuple[Array, Array]:
-        """Return the factor's floor and offset under each bound."""
         signal, noise = self._signal_and_noise()
-        rule = np.searchsorted(_MEAN_SCORES[:-1], (signal - bounds) / noise)
+        return np.asarray(self._rule((signal - bounds) / noise)[0] < 1)
+
+    def _rule(self, mean_scores: Array) -> tuple[Array, Array]:
+        """Return the factor's floor and offset. A floor of 1 means that nothing is borrowed."""
+        rule = np.searchsorted(_MEAN_SCORES[:-1], mean_scores)
         floors, offsets = _best_rules(tail_area(self.alpha, self.alternative), self.ceiling)
-        return floors[rule], offsets[rule]
+        return np.where(self.rho < HIGHEST_RHO, floors[rule], 1.0), offsets[rule]
 
     def _signal_and_noise(self) -> tuple[Array, Array]:
         """Return the evidence's mean at the design effect without bias, and its spread."""
