@@ -150,13 +150,13 @@ class UnitSets:
         return cls(draws, np.ones((1, draws.shape[1]), int), n_units)
 
     def total(self, table: Array) -> Array:
-        """Return the sums (B, R, K, q) of a table (units, q), or of one for each draw."""
-        summing = self._shared
-        if table.ndim == 3 and len(table) > 1:
-            shifts = self.n_units * np.arange(len(table))[:, None]
-            summing = self._matrix(self.members + shifts, self.n_units * len(table))
-        totals = product(summing, table.reshape(-1, table.shape[-1]))
-        return totals.reshape(len(self.members), *self.sizes.shape, -1)
+        """Return the sums (B, R, K, ...) of a table (units, q), or of one (b, units, ...)."""
+        summing, tables = self._shared, table if table.ndim > 2 else table[None]
+        if len(tables) > 1:
+            shifts = self.n_units * np.arange(len(tables))[:, None]
+            summing = self._matrix(self.members + shifts, self.n_units * len(tables))
+        totals = product(summing, tables.reshape(summing.shape[1], -1))
+        return totals.reshape(len(self.members), *self.sizes.shape, *tables.shape[2:])
 
     def total_by(self, table: Array, group: Array, n_groups: int) -> Array:
         """Return the sums (B, R, K, groups, q) of a table (b, units, q), by the units' groups."""
@@ -189,9 +189,7 @@ class UnitSets:
         return _summing(members, np.tile(self.sizes.ravel(), len(members)), width)
 
 
-def _summing(
-    members: Array, sizes: Array, width: int
-) -> "sparse.csr_array[np.float64, tuple[int, int]]":
+def _summing(members: Array, sizes: Array, width: int) -> Sparse:
     """Return the matrix whose rows count these runs of members, one run after another."""
     starts = np.concatenate([[0], np.cumsum(sizes)]).astype(members.dtype)
     return sparse.csr_array(

@@ -59,8 +59,7 @@ class Cells:
         """Return the sums (B, R, K, G, q) of a table (b, units, G or 1, q)."""
         if self.group is not None:
             return sets.total_by(table[:, :, 0], self.group, len(self.levels) // 2)
-        totals = sets.total(table.reshape(*table.shape[:2], -1))
-        return totals.reshape(*totals.shape[:3], *table.shape[2:])
+        return sets.total(table)
 
     @cached_property
     def basis(self) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvcistats._core.folds import Folds
 from cvcistats._core.rows import Array, Rows
-from cvcistats._core.units import Draws, Units, UnitSets, ratio
+from cvcistats._core.units import Draws, Units, ratio
 from cvcistats._experimental.methods import FoldMeans, Method
 from cvcistats._experimental.outcome import OutcomeModel, RefittedGLM
 from cvcistats._experimental.scorers import MeanScorer, Scorer, totals_by_arm
@@ -67,12 +67,12 @@ class ExperimentalEstimator:
 
     def on_folds(self, folds: Folds) -> FoldMeans:
         scorer, arm_weights = self._for_draws(folds.draws)
-        return self.method.on_folds(scorer, folds, _totals(folds.sets, arm_weights)).filled()
+        return self.method.on_folds(scorer, folds, folds.sets.total(arm_weights)).filled()
 
     def on_whole(self, draws: Draws) -> tuple[Array, Array]:
         """Return each draw's total weight (B,), and its arm means without cross-fitting."""
         scorer, arm_weights = self._for_draws(draws)
-        summaries, weights = scorer.summarise(draws.exp), _totals(draws.exp, arm_weights)[:, 0, 0]
+        summaries, weights = scorer.summarise(draws.exp), draws.total(arm_weights)
         means = np.where(weights > 0, scorer.score(summaries, summaries).means[:, 0, 0], np.nan)
         sizes = weights.sum(axis=-1, keepdims=True)
         total = sizes.sum(axis=1)
@@ -109,8 +109,3 @@ class ExperimentalEstimator:
         pairs = factors.residual, factors.residual * rows.outcome
         table = np.stack([totals_by_arm(x, rows, units)[..., arms] for x in pairs], axis=-1)
         return MeanScorer(table, table[0, 0].size), arm_weights
-
-
-def _totals(sets: UnitSets, table: Array) -> Array:
-    totals = sets.total(table.reshape(*table.shape[:2], -1))
-    return totals.reshape(*totals.shape[:3], *table.shape[2:])
