@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from cvcistats._core.rows import Array, ObservationalRows, Rows, RowsInMemory
 from cvcistats._core.survival import Times
@@ -12,13 +11,11 @@ from cvcistats._design.experiment import Experiment
 from cvcistats._design.tables.outcomes import censoring_weights, joint_outcomes, time_rounding
 
 
-def joint_rows(
-    exp: Experiment, cohort: Cohort, rows: ObservationalRows, own_frame: pd.DataFrame
-) -> ObservationalRows:
+def joint_rows(exp: Experiment, cohort: Cohort, rows: ObservationalRows) -> ObservationalRows:
     """Return the rows with outcomes whose arms' means differ by the effect, in each subgroup."""
     assert isinstance(rows.own, RowsInMemory)
     reader, parts, times = cohort.reader, [rows.own.rows], [cohort.times]
-    censoring = censoring_weights(reader, own_frame, times[0])
+    censoring = censoring_weights(reader, cohort.frame, times[0])
     if rows.shared is not None:
         is_borrowed = exp.followed.index.isin(rows.shared.key)
         parts.append(rows.shared)
@@ -33,7 +30,7 @@ def joint_rows(
 
     together = Times(joined("time", times), joined("event", times), joined("weights", parts))
     if rows.shared is not None:
-        rounding = max(time_rounding(reader, own_frame), time_rounding(exp.reader, exp.frame))
+        rounding = max(time_rounding(reader, cohort.frame), time_rounding(exp.reader, exp.frame))
         together = together.tied(reader.horizon, rounding)
     outcomes = joint_outcomes(
         reader, together, joined("treated", parts), joined("subgroups", parts), censoring

@@ -124,7 +124,7 @@ def table_source(
         typical_outcome=float(outcome.mean()),
         calibration_target=reader.calibration.target if reader.calibration else None,
     )
-    joint = joint_rows(exp, cohort, rows, sample.rows) if reader.measure.is_joint else rows
+    joint = joint_rows(exp, cohort, rows) if reader.measure.is_joint else rows
     return TableSource(cohort=cohort, design=found, regression=rows, rows=joint), notes
 
 
@@ -135,7 +135,7 @@ def with_shared_weights(exp: Experiment, source: TableSource, factors: Array) ->
     weights = rows.shared.weights * factors[rows.shared.key]
     rows = replace(rows, shared=replace(rows.shared, weights=weights))
     if not source.has_coefficients and cohort.table.frame is not None:
-        rows = joint_rows(exp, cohort, rows, cohort.frame)
+        rows = joint_rows(exp, cohort, rows)
     return replace(source, rows=rows)
 
 

@@ -11,7 +11,6 @@ from cvcistats._core.errors import CVCIError
 from cvcistats._core.rows import Array, arm_name
 from cvcistats._core.survival import Curve, Times
 from cvcistats._design.study import Study
-from cvcistats._design.tables.outcomes import read_times
 from cvcistats._design.tables.reader import Reader
 from cvcistats._report.figures import GREY, canvas, literal
 from cvcistats._report.words import source_label, survival_words
@@ -86,19 +85,18 @@ def plot_survival(study: Study, ax: "Axes | None") -> "Figure":
 def _sides(study: Study) -> Iterator[_Side]:
     """Yield the trial, and each table with its own rows alone, under its weights."""
 
-    def arms(reader: Reader, frame: "pd.DataFrame") -> dict[bool, Times]:
-        times, treated = read_times(reader, frame), reader.treated(frame)
+    def arms(reader: Reader, frame: "pd.DataFrame", times: Times) -> dict[bool, Times]:
+        treated = reader.treated(frame)
         return {arm: times[treated == arm] for arm in (True, False) if (treated == arm).any()}
 
     style: dict[str, Any] = {"color": "black", "linewidth": 2, "marker": ""}
-    yield _Side("Trial", style, arms(study.exp.reader, study.exp.followed))
+    yield _Side("Trial", style, arms(study.exp.reader, study.exp.followed, study.exp.times))
     for source, (colour, marker) in zip(study.tables, cycle(_SOURCE_STYLES)):
         if source.cohort.table.frame is not None:
             reader, name = source.cohort.reader, source_label(source.name, study.sources)
             style = {"color": colour, "linewidth": 1.1, "marker": marker, "markersize": 5}
-            yield _Side(
-                name, style, arms(reader, source.cohort.frame), reader.calibration is not None
-            )
+            by_arm = arms(reader, source.cohort.frame, source.cohort.times)
+            yield _Side(name, style, by_arm, reader.calibration is not None)
 
 
 def _steps(times: Times, end: float) -> tuple[Array, Array]:
