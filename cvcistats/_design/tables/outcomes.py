@@ -93,9 +93,8 @@ def joint_outcomes(
     assert reader.measure.from_both_arms is not None
     outcome, times = np.zeros(len(treated)), times.up_to(reader.horizon)
     for group in np.unique(groups[groups >= 0]):
-        rows = (
-            slice(None) if reader.subgroups is None else groups == group
-        )  # a slice copies nothing
+        # A slice copies nothing.
+        rows = slice(None) if reader.subgroups is None else groups == group
         found = reader.measure.from_both_arms(times[rows], treated[rows], censoring[rows])
         if found is None:
             where = reader.subgroups and f" in the subgroup {reader.subgroups.levels[group]!r}"
