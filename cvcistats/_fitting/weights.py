@@ -69,9 +69,10 @@ def make_weighting(
             ).error()
         weighting = replace(weighting, propensity=model)
     if rows.observed is not None:
-        response = InverseChance(_response_rows(study), units)
+        readers = _readers(study)[:2]  # a later table's covariates would change users' estimates
+        response = InverseChance(_response_rows(study, readers), units)
         weighting = replace(weighting, response=response)
-        modelled = _covariates_of(study, _readers(study)[:2])
+        modelled = _covariates_of(study, readers)
         notes += diagnostics.response_notes(rows, 1 / response(original)[0], modelled)
         notes += _unmodelled_notes(study, modelled)
     if study.spec.target == "obs":
@@ -88,11 +89,10 @@ def _modelling(rows: Rows, outcome: Array, design: Array) -> Rows:
     return replace(rows, outcome=1.0 * outcome, design=design, offset=np.zeros(len(rows)))
 
 
-def _response_rows(study: Study) -> Rows:
+def _response_rows(study: Study, readers: list[Reader]) -> Rows:
     """Return the rows of a model of being observed, with terms for each arm that lost any."""
     rows, observed = study.rows, study.rows.is_observed
     own = rows.design[:, ~rows.contrast.any(axis=0)]
-    readers = _readers(study)[:2]  # a later table's covariates would change users' estimates
     covariates = np.column_stack(
         [np.ones(len(rows)), own, *further_covariates(study.exp.frame, readers)]
     )
